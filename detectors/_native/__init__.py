@@ -1,0 +1,1 @@
+"""Private. What kernels are made of: native structs and vectors, integer primitives, and compilation."""

@@ -1,0 +1,92 @@
+"""Integer operations that Python cannot spell: saturation, bit tricks, atomics. For kernels only."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, cast
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from detectors._native.jit import Function, inline
+from detectors._native.lowering import WORD, item_pointer, numba_type
+from detectors._native.memory import Bytes, Int64s
+
+SATURATED = 2**63 - 1
+"""Where a count stops: it means "at least this many"."""
+
+
+def _emitted_by(emit: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Give an annotated declaration the body `emit(context, builder, *arguments)`."""
+
+    def declare(declaration: Function) -> Function:
+        call = types.int64(*(numba_type(p.annotation) for p in inspect.signature(declaration).parameters.values()))
+        typed = call, lambda context, builder, _, args: emit(context, builder, *args)
+        by_arity = {1: lambda _, a: typed, 2: lambda _, a, b: typed, 3: lambda _, a, b, c: typed}
+        return cast(Function, intrinsic(by_arity[len(call.args)]))
+
+    return declare
+
+
+def _saturating_sum(context: Any, builder: Any, a: Any, b: Any) -> Any:
+    add = cgutils.get_or_insert_function(builder.module, ir.FunctionType(WORD, [WORD, WORD]), "llvm.sadd.sat.i64")
+    return builder.call(add, [a, b])
+
+
+def _saturating_product(context: Any, builder: Any, a: Any, b: Any) -> Any:
+    result = builder.smul_with_overflow(a, b)
+    return builder.select(builder.extract_value(result, 1), WORD(SATURATED), builder.extract_value(result, 0))
+
+
+def _fetch_add(context: Any, builder: Any, vector: Any, index: Any, amount: Any) -> Any:
+    pointer = item_pointer(context, builder, Int64s._numba_type_, vector, index)
+    return builder.atomic_rmw("add", pointer, amount, "monotonic")
+
+
+def _unaligned_word(context: Any, builder: Any, vector: Any, index: Any) -> Any:
+    pointer = item_pointer(context, builder, Bytes._numba_type_, vector, index)
+    return builder.load(builder.bitcast(pointer, WORD.as_pointer()), align=1)
+
+
+@_emitted_by(_saturating_sum)
+def plus(a: int, b: int) -> int:
+    """`a + b`, stopping at `SATURATED`."""
+    raise NotImplementedError
+
+
+@_emitted_by(_saturating_product)
+def times(a: int, b: int) -> int:
+    """`a * b` for counts, stopping at `SATURATED`."""
+    raise NotImplementedError
+
+
+@_emitted_by(lambda context, builder, bits: builder.cttz(bits, cgutils.true_bit))
+def lowest_bit(bits: int) -> int:
+    """The index of the lowest set bit; `bits` must not be zero."""
+    raise NotImplementedError
+
+
+@_emitted_by(lambda context, builder, bits, count: builder.lshr(bits, count))
+def shift_right(bits: int, count: int) -> int:
+    """A shift that fills with zeros."""
+    raise NotImplementedError
+
+
+@_emitted_by(_fetch_add)
+def fetch_add(vector: Int64s, index: int, amount: int) -> int:
+    """Add atomically and return the value before."""
+    raise NotImplementedError
+
+
+@_emitted_by(_unaligned_word)
+def word_at(vector: Bytes, index: int) -> int:
+    """The eight bytes from `index` on, little-endian."""
+    raise NotImplementedError
+
+
+@inline
+def mix(state: int, word: int) -> int:
+    """Fold `word` into a 64-bit hash."""
+    state = (state ^ word) * 0x2545F4914F6CDD1D
+    return state ^ shift_right(state, 29)

@@ -1,0 +1,85 @@
+"""Decorators that compile annotated functions, and a disk cache that notices a change in any callee."""
+
+import functools
+import hashlib
+import inspect
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+from numba import njit
+from numba.core import config
+
+from detectors._native.lowering import numba_type
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PACKAGE = Path(__file__).parent.parent
+_SHARED_FOLDERS = ("_native", "_search")
+_KERNELS: list[Callable[[], object]] = []
+
+
+@functools.cache
+def _cache_root() -> Path | None:
+    """The first usable folder for compiled code; without one, every start compiles."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (never raises)
+    for folder in (os.environ.get("NUMBA_CACHE_DIR"), Path(home, "ringwatch"), _PACKAGE / "__pycache__"):
+        if folder and Path(folder).is_absolute():
+            try:
+                Path(folder).mkdir(parents=True, exist_ok=True)
+                tempfile.TemporaryFile(dir=folder).close()
+            except OSError:
+                continue
+            return Path(folder)
+    return None
+
+
+@functools.cache
+def _source_digest(folder: str) -> str:
+    """Numba watches only a kernel's own file, so the cache is named after all the files that it can call into."""
+    digest = hashlib.sha256(b"checked" if config.BOUNDSCHECK else b"")
+    for name in sorted({*_SHARED_FOLDERS, folder}):
+        for path in sorted((_PACKAGE / name).glob("*.py")):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def _compile(function: Callable[..., Any], **options: bool) -> tuple[Any, tuple[Any, ...]]:
+    dispatcher = njit(function, nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True, **options)
+    declared = tuple(numba_type(parameter.annotation) for parameter in inspect.signature(function).parameters.values())
+    # One specialisation per function: Numba would otherwise compile another for each literal argument.
+    template_for = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, keywords: template_for(declared, {})
+    return dispatcher, declared
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. It runs without the GIL and is cached on disk."""
+    dispatcher, declared = _compile(function)
+    if root := _cache_root():
+        folder = Path(inspect.getfile(function)).parent.name
+        usual, config.CACHE_DIR = config.CACHE_DIR, str(root / _source_digest(folder))
+        try:
+            dispatcher.enable_caching()
+        finally:
+            config.CACHE_DIR = usual
+    _KERNELS.append(lambda: dispatcher.compile(declared))
+    return cast(Function, dispatcher)
+
+
+def routine(function: Function) -> Function:
+    """Compile a function that only compiled code calls."""
+    return cast(Function, _compile(function, no_cpython_wrapper=True, forceinline=False)[0])
+
+
+def inline(function: Function) -> Function:
+    """Like `routine`, for a small function on a hot path."""
+    return cast(Function, _compile(function, no_cpython_wrapper=True, forceinline=True)[0])
+
+
+def compile_imported() -> None:
+    """Compile, or load from the cache, every kernel imported so far."""
+    for compile_kernel in _KERNELS:
+        compile_kernel()

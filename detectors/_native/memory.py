@@ -1,0 +1,153 @@
+"""Structs of integers and growable vectors that Python and kernels share.
+
+A kernel receives a struct as one pointer, so a call costs the same however many arrays it carries, nothing is
+reference-counted, and a kernel can grow a vector itself. `lowering` teaches Numba the same interface.
+"""
+
+import ctypes
+import inspect
+import weakref
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from detectors._native.lowering import PADDING_BYTES, StructType, VectorType
+
+Item = TypeVar("Item", int, float)
+
+_libc = ctypes.CDLL(None)
+_libc.realloc.restype = ctypes.c_void_p
+_libc.realloc.argtypes = [ctypes.c_void_p, ctypes.c_size_t]
+_libc.free.argtypes = [ctypes.c_void_p]
+
+
+class Vector(Generic[Item]):
+    """A growable array in a struct. It has a capacity but no length: its owner counts what is in use."""
+
+    dtype: ClassVar[np.dtype[Any]]
+    _numba_type_: ClassVar[VectorType]
+
+    def __init_subclass__(cls, dtype: str) -> None:
+        cls.dtype = np.dtype(dtype)
+        cls._numba_type_ = VectorType(dtype)
+
+    def __init__(self, words: "ctypes.Array[ctypes.c_int64]", at: int) -> None:
+        self._words = words
+        self._at = at
+
+    def __len__(self) -> int:
+        return int(self._words[self._at + 1])
+
+    def __getitem__(self, index: int) -> Item:
+        item: Item = self.view(len(self))[index].item()
+        return item
+
+    def __setitem__(self, index: int, item: Item) -> None:
+        self.view(len(self))[index] = item
+
+    def reserve(self, count: int) -> None:
+        """Make room for `count` items. New room is zeroed."""
+        held, size = len(self), self.dtype.itemsize
+        if count > held:
+            address = _libc.realloc(self._words[self._at], count * size + PADDING_BYTES)
+            if not address:
+                raise MemoryError(f"cannot allocate {count * size} bytes")
+            ctypes.memset(address + held * size, 0, (count - held) * size + PADDING_BYTES)
+            self._words[self._at], self._words[self._at + 1] = address, count
+
+    def view(self, count: int) -> NDArray[Any]:
+        """The first `count` items, in place: valid while the struct lives and until the vector grows."""
+        self.reserve(max(count, 1))
+        raw = (ctypes.c_char * (1 << 46)).from_address(self._words[self._at])  # one ctypes type for every size
+        return np.frombuffer(raw, self.dtype, count)
+
+    def read(self, count: int) -> NDArray[Any]:
+        """A copy of the first `count` items."""
+        return self.view(count).copy()
+
+    def assign(self, items: ArrayLike) -> None:
+        """Overwrite the start of the vector."""
+        array = np.asarray(items)
+        self.view(len(array))[:] = array
+
+
+class Bytes(Vector[int], dtype="uint8"): ...
+
+
+class Int16s(Vector[int], dtype="int16"): ...
+
+
+class Int32s(Vector[int], dtype="int32"): ...
+
+
+class Int64s(Vector[int], dtype="int64"): ...
+
+
+class Floats(Vector[float], dtype="float64"): ...
+
+
+def _scalar(at: int, kind: type) -> property:
+    def get(self: "Struct") -> Any:
+        return kind(self._words[self._at + at])
+
+    def put(self: "Struct", value: int) -> None:
+        self._words[self._at + at] = value
+
+    return property(get, put)
+
+
+def _release(address: int, cells: tuple[int, ...]) -> None:
+    for at in cells:
+        _libc.free(ctypes.c_int64.from_address(address + 8 * at).value)
+    _libc.free(address)
+
+
+class Struct:
+    """Subclass and annotate fields as `int`, `bool`, a vector or another struct. All start as zero or empty."""
+
+    _numba_type_: ClassVar[StructType]
+    _size: ClassVar[int]
+    _parts: ClassVar[dict[str, tuple[Any, int]]]
+    _cells: ClassVar[tuple[int, ...]]
+
+    def __init_subclass__(cls) -> None:
+        fields, cells, at = {}, list[int](), 0
+        cls._parts = {}
+        for name, kind in inspect.get_annotations(cls).items():
+            fields[name] = (kind, at)
+            if kind in (int, bool):
+                setattr(cls, name, _scalar(at, kind))
+                at += 1
+                continue
+            cls._parts[name] = (kind, at)
+            nested = issubclass(kind, Struct)
+            cells += [at + cell for cell in kind._cells] if nested else [at]
+            at += kind._size if nested else 2
+        cls._size, cls._cells = at, tuple(cells)
+        cls._numba_type_ = StructType(f"{cls.__module__}.{cls.__name__}", fields)
+
+    def __init__(self, words: "ctypes.Array[ctypes.c_int64] | None" = None, at: int = 0) -> None:
+        if words is None:
+            # A spare cache line keeps the counters of two threads' structs apart.
+            address = _libc.realloc(None, 8 * self._size + 64)
+            ctypes.memset(address, 0, 8 * self._size)
+            words = (ctypes.c_int64 * self._size).from_address(address)
+            weakref.finalize(words, _release, address, self._cells).atexit = False
+        self._words = words
+        self._at = at
+        self._address = ctypes.addressof(words) + 8 * at
+        for name, (kind, offset) in self._parts.items():
+            setattr(self, name, kind(words, at + offset))
+
+    def _vectors(self) -> "list[Vector[Any]]":
+        parts = [getattr(self, name) for name in self._parts]
+        return [vector for part in parts for vector in (part._vectors() if isinstance(part, Struct) else [part])]
+
+    def allocated_bytes(self) -> int:
+        """The memory held by all vectors in this struct."""
+        return sum(len(vector) * vector.dtype.itemsize for vector in self._vectors())
+
+    def copy_from(self, other: Self) -> None:
+        """Become a deep copy of `other`. Only kernels can call this."""
+        raise NotImplementedError

@@ -1,0 +1,1 @@
+"""Private. The resumable path search that circuits and streaming rules share."""

@@ -1,0 +1,85 @@
+"""Exact arithmetic on amounts, straight from their digits.
+
+An amount is text such as `1.10`, `50000000000000000000000` or `1.5e-7`, packed eight bytes to a word.
+"""
+
+from detectors._native.jit import inline, routine
+from detectors._native.memory import Int64s
+from detectors._search.graph import Graph
+
+MAX_FACTOR = 10**15
+"""The largest multiplier for which `compare_scaled` cannot overflow."""
+
+_MARGIN = 1e-9  # far above the rounding error of `approximate`
+_ZERO, _POINT, _MINUS, _PLUS, _LOWER_E = b"0.-+e"
+
+
+@inline
+def byte_at(words: Int64s, at: int, index: int) -> int:
+    return (words[at + (index >> 3)] >> ((index & 7) << 3)) & 255
+
+
+@routine
+def _layout(words: Int64s, at: int, size: int) -> tuple[int, int, int]:
+    """Where the decimal point is or would be, where the digits end, and the exponent."""
+    point, end = -1, 0
+    while end < size and byte_at(words, at, end) | 32 != _LOWER_E:
+        if byte_at(words, at, end) == _POINT:
+            point = end
+        end += 1
+    exponent, sign = 0, 1
+    for index in range(end + 1, size):
+        byte = byte_at(words, at, index)
+        if byte == _MINUS:
+            sign = -1
+        elif byte != _PLUS:
+            exponent = exponent * 10 + byte - _ZERO
+    return (end if point < 0 else point), end, sign * exponent
+
+
+@inline
+def _digit(words: Int64s, at: int, point: int, end: int, place: int) -> int:
+    """The digit worth 10 ** `place`, before the exponent applies."""
+    index = point - 1 - place if place >= 0 else point - place
+    return byte_at(words, at, index) - _ZERO if 0 <= index < end else 0
+
+
+@routine
+def approximate(words: Int64s, at: int, size: int) -> float:
+    point, end, exponent = _layout(words, at, size)
+    value = 0.0
+    for index in range(end):
+        if index != point:
+            value = value * 10.0 + (byte_at(words, at, index) - _ZERO)
+    return float(value * 10.0 ** float(exponent - max(end - point - 1, 0)))
+
+
+@routine
+def compare_scaled(a: Int64s, a_at: int, a_size: int, p: int, b: Int64s, b_at: int, b_size: int, q: int) -> int:
+    """A number with the sign of `a * p - b * q`, by long multiplication from the lowest place up."""
+    a_point, a_end, a_exponent = _layout(a, a_at, a_size)
+    b_point, b_end, b_exponent = _layout(b, b_at, b_size)
+    lowest = min(a_exponent + a_point - a_end, b_exponent + b_point - b_end)
+    carry, remainder = 0, 0
+    for place in range(lowest, max(a_exponent + a_point, b_exponent + b_point)):
+        carry += p * _digit(a, a_at, a_point, a_end, place - a_exponent)
+        carry -= q * _digit(b, b_at, b_point, b_end, place - b_exponent)
+        remainder |= carry % 10
+        carry //= 10
+    return carry if carry else remainder
+
+
+@routine
+def ratio_allows(graph: Graph, before: int, after: int) -> bool:
+    """Whether the amount of member `after` may follow that of member `before`."""
+    amounts, ratio = graph.amounts, graph.ratio
+    scaled = amounts.rough[after] * ratio.scale
+    low, high = amounts.rough[before] * ratio.low, amounts.rough[before] * ratio.high
+    if scaled < low * (1 - _MARGIN) or scaled > high * (1 + _MARGIN):
+        return False
+    if low * (1 + _MARGIN) < scaled < high * (1 - _MARGIN):
+        return True
+    words, at, size = amounts.words, amounts.at, amounts.size
+    if compare_scaled(words, at[after], size[after], ratio.scale, words, at[before], size[before], ratio.low) < 0:
+        return False
+    return compare_scaled(words, at[after], size[after], ratio.scale, words, at[before], size[before], ratio.high) <= 0

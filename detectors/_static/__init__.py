@@ -1,0 +1,1 @@
+"""Private. Algorithms on a graph without times."""

@@ -1,0 +1,90 @@
+"""Count or list the circuits of a problem on the CPU. `gpu.circuits` has the same two functions."""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from detectors._native.integers import SATURATED
+from detectors._search.crew import SLICE_STEPS, Crew
+from detectors._static.components import Indices
+from detectors._static.problem import Problem
+from detectors._static.worker import CircuitWorker, hire
+
+
+@dataclass
+class Totals:
+    """Counts in the problem's own vertex numbers. `per_vertex` (by length) and `longest` come with a census."""
+
+    by_length: Counter[int] = field(default_factory=Counter)
+    per_vertex: dict[int, Indices] = field(default_factory=dict)
+    longest: list[int] = field(default_factory=list)
+    complete: bool = True
+
+    @property
+    def saturated(self) -> bool:
+        return any(count >= SATURATED for count in self.by_length.values())
+
+    def add(self, other: "Totals") -> None:
+        for length, count in other.by_length.items():
+            self.by_length[length] = min(self.by_length[length] + count, SATURATED)
+        for length, counts in other.per_vertex.items():
+            held = self.per_vertex.get(length, 0)
+            self.per_vertex[length] = held + np.minimum(counts, SATURATED - held)
+        self.longest = min(self.longest, other.longest, key=lambda circuit: (-len(circuit), circuit))
+        self.complete &= other.complete
+
+
+def histogram(counts: Indices, shift: int = 0) -> Counter[int]:
+    """The non-zero counts, by index plus `shift`."""
+    return Counter({int(index) + shift: int(counts[index]) for index in np.flatnonzero(counts)})
+
+
+def _totals(worker: CircuitWorker, order: int) -> Totals:
+    tally, census = worker.state.tally, worker.state.census
+    table = census.table.read(census.rows * order).reshape(census.rows, order)
+    return Totals(
+        by_length=histogram(tally.ways_by_hops.view(tally.histogram_size)),
+        per_vertex={length: table[row - 1] for length, row in histogram(census.row_of.view(len(census.row_of))).items()},
+        longest=census.longest.view(census.longest_size).tolist(),
+    )
+
+
+@dataclass(frozen=True)
+class Cpu:
+    """Solves problems with one of `worker.ENGINES`, or the fastest for `"auto"`."""
+
+    engine: str = "auto"
+    threads: int = 1
+    slice_steps: int = SLICE_STEPS
+
+    def _run(self, workers: list[CircuitWorker]) -> Generator[Indices | None]:
+        with closing(Crew(self.threads, self.slice_steps)) as crew:
+            yield from crew.run(workers)
+
+    def count(self, problem: Problem, *, census: bool = False, deadline: float = math.inf) -> Totals:
+        """Count until done, or until `time.monotonic()` passes `deadline`."""
+        workers = hire(problem, self.engine, self.threads, census=census)
+        with closing(self._run(workers)) as slices:
+            totals = Totals(complete=all(time.monotonic() < deadline for _ in slices))
+        for worker in workers:
+            totals.add(_totals(worker, problem.order))
+        return totals
+
+    def logs(self, problem: Problem) -> Generator[Indices | None]:
+        """Yield logs for `read_logs`, and `None` often enough for the caller to stop."""
+        return self._run(hire(problem, self.engine, self.threads, listing=True))
+
+
+def read_logs(logs: Iterable[Indices | None]) -> Iterator[tuple[list[int], int]]:
+    """Each sequence of vertices, with how many circuits its parallel arcs make."""
+    for log in logs:
+        words, at = [] if log is None else log.tolist(), 0
+        while at < len(words):
+            end = at + 2 + words[at]
+            yield words[at + 2 : end], words[at + 1]
+            at = end

@@ -1,0 +1,1 @@
+"""Private. The sliding window, and the cycles that each arriving transaction completes."""
