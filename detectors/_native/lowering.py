@@ -196,7 +196,9 @@ def _copy(context: Any, builder: Any, kind: Any, target: Any, source: Any) -> No
         realloc = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(BYTE_POINTER, [BYTE_POINTER, WORD]), "realloc"
         )
-        items = builder.call(realloc, [builder.load(address), builder.add(builder.mul(count, size), WORD(PADDING_BYTES))])
+        items = builder.call(
+            realloc, [builder.load(address), builder.add(builder.mul(count, size), WORD(PADDING_BYTES))]
+        )
         with cgutils.if_unlikely(builder, cgutils.is_null(builder, items)):
             context.call_conv.return_user_exc(builder, MemoryError, ("out of memory while copying a vector",))
         builder.store(items, address)

@@ -60,6 +60,7 @@ class Crew:
 
     def __init__(self, threads: int, slice_steps: int = SLICE_STEPS) -> None:
         self._slice_steps = slice_steps
+        self.size = threads
         self._helpers = ThreadPoolExecutor(max(threads - 1, 1), "search")
 
     def run(self, workers: Sequence[Worker[Output]], *, alone_first: bool = True) -> Generator[Output | None]:

@@ -243,12 +243,11 @@ def spare_frame(search: Search) -> int:
 
 @routine
 def split(victim: Search, thief: Search, frame: int) -> None:
-    """Copy-on-steal: the thief takes half the untried arcs of `frame`, and all that the victim has learned.
+    """Copy-on-steal: the thief, a fresh copy of the victim, takes half the untried arcs of `frame`.
 
     The thief's deeper frames are left empty and fruitful, so it first unwinds them, which unblocks exactly the
     vertices that they alone had blocked. Neither side sees all that lies below `frame`, so neither may block it.
     """
-    thief.copy_from(victim)
     for depth in range(victim.depth + 1):
         thief.fruitful[depth] = 1
         thief.cursor[depth] = 0 if victim.engine == BITSET else thief.end[depth]

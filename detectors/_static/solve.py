@@ -49,7 +49,9 @@ def _totals(worker: CircuitWorker, order: int) -> Totals:
     table = census.table.read(census.rows * order).reshape(census.rows, order)
     return Totals(
         by_length=histogram(tally.ways_by_hops.view(tally.histogram_size)),
-        per_vertex={length: table[row - 1] for length, row in histogram(census.row_of.view(len(census.row_of))).items()},
+        per_vertex={
+            length: table[row - 1] for length, row in histogram(census.row_of.view(len(census.row_of))).items()
+        },
         longest=census.longest.view(census.longest_size).tolist(),
     )
 

@@ -104,6 +104,7 @@ def _advance(graph: Graph, board: _Board, state: _State, steps: int) -> bool:
 def _share(victim: Search, thief: Search) -> bool:
     frame = spare_frame(victim)
     if frame >= 0:
+        thief.copy_from(victim)
         split(victim, thief, frame)
     return frame >= 0
 

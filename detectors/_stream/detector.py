@@ -1,0 +1,184 @@
+"""The streaming detector: a window, its rules, and the threads that search it."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from detectors._native.integers import SATURATED
+from detectors._search.crew import Crew
+from detectors._static.solve import histogram
+from detectors._stream.batch import PARTITION_BITS, Batch, Transaction, fill_texts, to_batch
+from detectors._stream.findings import Finding, collect
+from detectors._stream.rule import Rule, to_task
+from detectors._stream.tables import Texts
+from detectors._stream.upkeep import MAX_RULES, QUORUM, Filters, add_filters, admit, expire, refilter, time_of_serial
+from detectors._stream.window import NEVER, Window
+from detectors._stream.worker import ADAPTIVE, StreamWorker
+
+_EXPIRY_PER_CALL = 32_768  # beyond twice what comes in: after a pause in traffic, expiry is spread over many calls
+_SLOT_BYTES, _IDENTITY_BYTES, _NAME_BYTES = 48, 16, 68
+
+
+class Interrupted(Exception):
+    """The `heartbeat` callback raises this to abandon a search. The detector is of no use afterwards."""
+
+
+@dataclass
+class Counts:
+    """Totals over all rules, by cycle length."""
+
+    closing_transactions: int = 0
+    rings: Counter[int] = field(default_factory=Counter)
+    cycles: Counter[int] = field(default_factory=Counter)
+
+    def add(self, other: "Counts") -> None:
+        self.closing_transactions += other.closing_transactions
+        self.rings += other.rings
+        self.cycles = Counter({length: min(count, SATURATED) for length, count in (self.cycles + other.cycles).items()})
+
+
+class Detector:
+    """Reports each cycle once, on the arrival of the last of its transactions. For use by one thread at a time.
+
+    A transaction more than `lateness_us` behind the clock is refused; the window keeps that much more than the longest
+    rule needs. With `counting`, there are no findings, only `counts`. `heartbeat` is called between slices of work.
+    `gathering` and `hub_degree` choose among strategies that give the same results.
+    """
+
+    def __init__(
+        self,
+        rules: Sequence[Rule],
+        crew: Crew,
+        *,
+        lateness_us: int = 0,
+        counting: bool = False,
+        heartbeat: Callable[[], None] = lambda: None,
+        gathering: int = ADAPTIVE,
+        hub_degree: int = 2048,
+    ) -> None:
+        self.window = window = Window()
+        window.clock = window.newest_time = -NEVER
+        window.straggler_time = NEVER
+        window.recent.assign([-NEVER] * QUORUM)
+        self.lateness_us = lateness_us
+        self.ceiling = NEVER
+        """Expiry acts as if the clock were no later than this."""
+        self._crew, self._counting, self._heartbeat = crew, counting, heartbeat
+        self._gathering, self._hub_degree = gathering, hub_degree
+        self._scratch = Batch()
+        self._closing_transactions = 0
+        self._owned: Collection[int] | None = None
+        self.set_rules(rules)
+
+    def set_rules(self, rules: Sequence[Rule]) -> None:
+        """Replace the rules and keep the window."""
+        if not 0 < len(rules) <= MAX_RULES:
+            raise ValueError(f"there must be between 1 and {MAX_RULES} rules")
+        self.rules = list(rules)
+        self._longest_us = max(rule.window_us for rule in rules)
+        self._filters, self._tasks = Filters(), []
+        self._filters.rule_count = len(rules)
+        for index, rule in enumerate(rules):
+            texts = Texts()
+            fill_texts(texts, ["" if rule.min_amount is None else f"{rule.min_amount:f}", *rule.ignore])
+            add_filters(self._filters, index, texts, 1 + len(rule.ignore))
+            self._filters.needs_amount |= rule.needs_amount << index
+            task = to_task(rule, index, self._counting)
+            task.hub_degree = self._hub_degree
+            self._tasks.append(
+                (task, [StreamWorker(self.window, task, self._gathering) for _ in range(self._crew.size)])
+            )
+        if self.window.count:
+            refilter(self.window, self._filters)
+        self.own(self._owned)
+
+    def own(self, partitions: Collection[int] | None) -> None:
+        """Report only the cycles whose closing transaction is in one of `partitions`, or all for `None`."""
+        self._owned = partitions
+        for task, _ in self._tasks:
+            task.owns_all = partitions is None
+            if partitions is not None:
+                task.owned.assign(np.isin(np.arange(1 << PARTITION_BITS), list(partitions)))
+
+    @property
+    def retention_us(self) -> int:
+        return self._longest_us + self.lateness_us
+
+    def expire(self, most: int = _EXPIRY_PER_CALL) -> None:
+        expire(self.window, self.retention_us, self.ceiling, most)
+
+    def evict(self, count: int) -> None:
+        """Remove about the `count` oldest transactions although rules may still need them."""
+        window = self.window
+        if count and window.oldest < window.next_serial:
+            horizon = time_of_serial(window, min(window.oldest + count, window.next_serial) - 1) + 1
+            expire(window, 0, horizon, count)
+
+    def insert(self, batch: Batch, start: int = 0, stop: int | None = None, *, restoring: bool = False) -> int:
+        """Admit rows without searching, set their `batch.verdict`, and return the first one's serial."""
+        stop = batch.size if stop is None else stop
+        self.expire(2 * (stop - start) + _EXPIRY_PER_CALL)
+        first = self.window.next_serial
+        admit(self.window, self._filters, batch, start, stop, NEVER if restoring else self.lateness_us)
+        return first
+
+    def search(self, first_serial: int) -> list[Finding]:
+        """The findings of every transaction from `first_serial` on, by arrival and then by rule."""
+        first, end = max(first_serial, self.window.oldest), self.window.next_serial
+        findings: list[Finding] = []
+        for index, (task, workers) in enumerate(self._tasks):
+            task.first_serial, task.end_serial = first, end
+            task.claimed[0] = 0
+            closes = task.closes.view(end - first)
+            closes.fill(0)
+            with closing(self._crew.run(workers)) as slices:
+                for _ in slices:
+                    self._heartbeat()
+            self._closing_transactions += int(np.count_nonzero(closes))
+            findings += collect(
+                self.window, (worker.state.report for worker in workers), self._scratch, index, task.keep
+            )
+        return sorted(findings, key=lambda finding: finding.serial)
+
+    def feed(self, batch: Batch, start: int = 0, stop: int | None = None) -> list[Finding]:
+        return self.search(self.insert(batch, start, stop))
+
+    def counts(self) -> Counts:
+        counts = Counts(self._closing_transactions)
+        for tally in (worker.state.tally for _, workers in self._tasks for worker in workers):
+            by_hops = tally.paths_by_hops, tally.ways_by_hops
+            counts.add(Counts(0, *(histogram(vector.view(tally.histogram_size), shift=1) for vector in by_hops)))
+        return counts
+
+    def used_bytes(self) -> int:
+        """The memory of what the window holds now. Memory that expiry has freed is kept for reuse and not counted."""
+        window = self.window
+        pools = window.texts, window.entries, window.accounts.pool, window.assets.pool
+        return (
+            window.count * _SLOT_BYTES
+            + window.identities.count * _IDENTITY_BYTES
+            + (window.accounts.index.count + window.assets.index.count) * _NAME_BYTES
+            + sum(8 * pool.used for pool in pools)
+        )
+
+
+def finish(
+    rule: Rule,
+    unfinished: Sequence[Transaction],
+    owned: Collection[int] | None,
+    crew: Crew,
+    heartbeat: Callable[[], None],
+) -> Finding:
+    """Search a finding's `unfinished` transactions to the end, on all of the crew's threads."""
+    detector = Detector([replace(rule, budget_steps=None)], crew, heartbeat=heartbeat)
+    detector.own(owned)
+    detector.insert(to_batch(unfinished), restoring=True)
+    findings = detector.search(len(unfinished) - 1)
+    finding = replace(findings[0], trigger=unfinished[-1]) if findings else Finding(0, 0, unfinished[-1])
+    originals = {transaction._replace(occurrence=0): transaction for transaction in unfinished}
+    for ring in finding.rings:  # this small window cannot tell which occurrence each is
+        ring.transactions[:] = [originals[transaction._replace(occurrence=0)] for transaction in ring.transactions]
+    return finding

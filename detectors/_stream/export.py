@@ -1,0 +1,59 @@
+"""Copy transactions out of the window."""
+
+from detectors._native.jit import kernel, routine
+from detectors._stream.batch import Batch
+from detectors._stream.report import Report
+from detectors._stream.tables import Names, Texts, text_of, unpack, word_count
+from detectors._stream.window import IN, OUT, Window, degree, entry_slot, serial_of, span
+
+
+@routine
+def _occurrence(window: Window, slot: int) -> int:
+    source, target, time, words = window.source[slot], window.target[slot], window.time[slot], window.entries.words
+    outgoing = degree(window, source, OUT) <= degree(window, target, IN)
+    at, end = span(window, source if outgoing else target, OUT if outgoing else IN)
+    high, earlier = end, 0
+    while at < high:
+        middle = (at + high) >> 1
+        if window.time[entry_slot(words[middle])] < time:
+            at = middle + 1
+        else:
+            high = middle
+    while at < end and serial_of(window, entry_slot(words[at])) < serial_of(window, slot):
+        twin = entry_slot(words[at])
+        same = window.source[twin] == source and window.target[twin] == target and not window.id_size[twin]
+        same &= window.sequence[twin] == window.sequence[slot] and window.asset[twin] == window.asset[slot]
+        same &= window.time[twin] == time and window.amount_size[twin] == window.amount_size[slot]
+        for index in range(word_count(window.amount_size[slot]) if same else 0):
+            same &= window.texts.words[window.text[twin] + index] == window.texts.words[window.text[slot] + index]
+        earlier += same
+        at += 1
+    return earlier
+
+
+@routine
+def _unpack_name(names: Names, name: int, texts: Texts, row: int) -> None:
+    at, size = text_of(names, name) if name else (0, 0)
+    unpack(names.pool.words, at, size, texts, row)
+
+
+@kernel
+def export(window: Window, report: Report, batch: Batch) -> None:
+    """Copy the transactions that a report names to `batch`."""
+    slots, count = report.slots, report.slot_count
+    batch.size = count
+    for numbers in (batch.time, batch.sequence, batch.position, batch.occurrence):
+        numbers.reserve(count)
+    for texts in (batch.source, batch.target, batch.id, batch.amount, batch.asset):
+        texts.offsets.reserve(count + 1)
+    for row in range(count):
+        slot = slots[row]
+        batch.time[row], batch.sequence[row] = window.time[slot], window.sequence[slot]
+        batch.position[row] = window.position[slot]
+        batch.occurrence[row] = 0 if window.id_size[slot] else _occurrence(window, slot)
+        _unpack_name(window.accounts, window.source[slot], batch.source, row)
+        _unpack_name(window.accounts, window.target[slot], batch.target, row)
+        _unpack_name(window.assets, window.asset[slot], batch.asset, row)
+        at, id_size = window.text[slot], window.id_size[slot]
+        unpack(window.texts.words, at, id_size, batch.id, row)
+        unpack(window.texts.words, at + word_count(id_size), window.amount_size[slot], batch.amount, row)

@@ -1,0 +1,199 @@
+"""Gather one trigger's picks by growing a ball from each end of it, always on the cheaper side.
+
+The cost follows the neighbourhood, not the window, and any order of arrival will do. A path of `k` hops is covered
+once the two radii add up to `k`, or one ball can grow no more. A path passes an account once, so one hub, the
+*pivot*, need never be expanded: the forward ball covers the path up to it and the backward ball the rest.
+"""
+
+from detectors._native.jit import inline, routine
+from detectors._native.memory import Bytes, Int32s, Int64s, Struct
+from detectors._search.state import UNBOUNDED
+from detectors._stream.picks import GOAL, START, Labels, Picks, append, label, reset_labels
+from detectors._stream.rule import Task
+from detectors._stream.window import IN, NEVER, OUT, Window, degree, entry_slot, serial_of, span
+
+_UNSCANNED = -1
+
+
+class Ball(Struct):
+    """Times are multiplied by `sign`, so that on both sides a transaction can be taken if its time is `>= bound`."""
+
+    side: int
+    sign: int
+    low: int  # the range of signed times to look at
+    high: int
+    radius: int
+    pivot_radius: int
+
+    bound: Int64s  # per local number; NEVER until reached
+    cursor: Int32s  # lists are scanned from their highest signed time down, and each entry only once
+    queued: Bytes
+    queue: Int32s
+    done: int
+    end: int
+    cost: int  # the summed degrees of the queue
+
+
+class Probe(Struct):
+    forward: Ball
+    backward: Ball
+    trigger: int
+    pivot: int  # an account, or 0
+    met: bool
+    steps: int
+
+
+@inline
+def _clear(ball: Ball, local: int) -> None:
+    ball.bound.reserve(local + 1)
+    ball.cursor.reserve(local + 1)
+    ball.queued.reserve(local + 1)
+    ball.bound[local], ball.cursor[local], ball.queued[local] = NEVER, _UNSCANNED, 0
+
+
+@routine
+def _reach(window: Window, probe: Probe, ball: Ball, labels: Labels, account: int, bound: int) -> None:
+    known = labels.count
+    labels.accounts.reserve(known + 1)
+    local = label(labels, account)
+    if local == known:
+        _clear(probe.forward, local)
+        _clear(probe.backward, local)
+    if bound >= ball.bound[local]:
+        return
+    ball.bound[local] = bound
+    ahead, behind = probe.forward.bound[local], probe.backward.bound[local]
+    if ahead != NEVER and behind != NEVER and ahead + behind <= 0:
+        probe.met = True
+    if account == probe.pivot:
+        ball.pivot_radius = min(ball.pivot_radius, ball.radius)
+    elif not ball.queued[local] and local != (GOAL if ball.side == OUT else START):
+        cost = degree(window, account, ball.side)
+        if cost:
+            ball.queued[local] = 1
+            ball.queue.reserve(ball.end + 1)
+            ball.queue[ball.end] = local
+            ball.end += 1
+            ball.cost += cost
+
+
+@inline
+def _signed_time(window: Window, ball: Ball, at: int) -> int:
+    return ball.sign * window.time[entry_slot(window.entries.words[at])]
+
+
+@routine
+def _grow(window: Window, task: Task, probe: Probe, ball: Ball, labels: Labels, picks: Picks) -> None:
+    """Add one hop to the radius."""
+    trigger, sign = probe.trigger, ball.sign
+    before, home = serial_of(window, trigger), labels.accounts[START if ball.side == OUT else GOAL]
+    level_end, ball.cost = ball.end, 0
+    ball.radius += 1
+    while ball.done < level_end:
+        local = ball.queue[ball.done]
+        ball.done += 1
+        ball.queued[local] = 0
+        head, tail = span(window, labels.accounts[local], ball.side)
+        top, size, scanned = (tail - 1 if sign > 0 else head), tail - head, ball.cursor[local]
+        if scanned == _UNSCANNED:
+            scanned, beyond = 0, size if _signed_time(window, ball, top) > ball.high else 0
+            while scanned < beyond:
+                middle = (scanned + beyond) >> 1
+                if _signed_time(window, ball, top - sign * middle) > ball.high:
+                    scanned = middle + 1
+                else:
+                    beyond = middle
+        probe.steps += 2
+        while scanned < size:
+            entry = window.entries.words[top - sign * scanned]
+            slot, other = entry_slot(entry), entry >> 32
+            time = sign * window.time[slot]
+            if time < ball.bound[local]:
+                break
+            scanned += 1
+            probe.steps += 1
+            if other == home or serial_of(window, slot) >= before:
+                continue
+            if task.filtered and (
+                not window.rules[slot] & task.bit or (task.same_asset and window.asset[slot] != window.asset[trigger])
+            ):
+                continue
+            append(picks, slot)
+            _reach(window, probe, ball, labels, other, time if task.temporal else ball.low)
+        ball.cursor[local] = scanned
+
+
+@inline
+def _aim(ball: Ball, side: int, earliest: int, latest: int) -> None:
+    ball.side, ball.sign = side, 1 if side == OUT else -1
+    ball.low, ball.high = (earliest, latest) if side == OUT else (-latest, -earliest)
+    ball.radius = ball.done = ball.end = ball.cost = 0
+    ball.pivot_radius = UNBOUNDED
+
+
+@routine
+def _seed(window: Window, task: Task, probe: Probe, labels: Labels, picks: Picks) -> None:
+    trigger, forward, backward = probe.trigger, probe.forward, probe.backward
+    time, late = window.time[trigger], window.is_late[trigger]
+    picks.count, probe.met = 0, False
+    reset_labels(window, labels, 2)
+    for account in (window.target[trigger], window.source[trigger]):
+        local = label(labels, account)
+        _clear(forward, local)
+        _clear(backward, local)
+    seeds, pivot = 1, probe.pivot
+    if late and task.temporal:
+        # Its cycles may go on in time, close, and resume before it: wherever later hops lead is a place to resume.
+        probe.pivot = 0
+        _aim(forward, OUT, time, time + task.window)
+        _reach(window, probe, forward, labels, window.target[trigger], time)
+        while forward.done < forward.end and forward.radius < task.max_hops:
+            _grow(window, task, probe, forward, labels, picks)
+        seeds, probe.pivot = labels.count, pivot
+    latest = time + task.window if late and not task.temporal else time
+    _aim(forward, OUT, time - task.window, latest)
+    _aim(backward, IN, time - task.window, latest)
+    for local in range(seeds):
+        if local == START or forward.bound[local] != NEVER:
+            _clear(forward, local)
+            _reach(window, probe, forward, labels, labels.accounts[local], forward.low)
+    _reach(window, probe, backward, labels, window.source[trigger], backward.low)
+
+
+@routine
+def _dominant_account(window: Window, ball: Ball, labels: Labels) -> int:
+    """The account that makes up most of the cost of the next hop, or 0."""
+    for at in range(ball.done, ball.end):
+        if 2 * degree(window, labels.accounts[ball.queue[at]], ball.side) > ball.cost:
+            return labels.accounts[ball.queue[at]]
+    return 0
+
+
+@routine
+def gather(window: Window, task: Task, probe: Probe, labels: Labels, picks: Picks, trigger: int) -> bool:
+    """Fill `picks`, unsorted and with repeats, with at least all on a cycle with `trigger`. False if there is none."""
+    forward, backward = probe.forward, probe.backward
+    probe.trigger, probe.pivot, may_pivot = trigger, 0, True
+    _seed(window, task, probe, labels, picks)
+    while True:
+        ahead = forward.radius if forward.done < forward.end else UNBOUNDED
+        behind = backward.radius if backward.done < backward.end else UNBOUNDED
+        if ahead + behind < task.max_hops:
+            ball = forward if forward.cost <= backward.cost else backward
+        elif ahead + backward.pivot_radius < task.max_hops:
+            ball = forward
+        elif behind + forward.pivot_radius < task.max_hops:
+            ball = backward
+        else:
+            return probe.met
+        if probe.pivot and ball.cost > degree(window, probe.pivot, OUT) + degree(window, probe.pivot, IN):
+            probe.pivot = 0  # going round the hub costs more than going through it
+            _seed(window, task, probe, labels, picks)
+            continue
+        if may_pivot and ball.cost >= task.hub_degree:
+            probe.pivot = _dominant_account(window, ball, labels)
+            if probe.pivot:
+                may_pivot = False
+                _seed(window, task, probe, labels, picks)
+                continue
+        _grow(window, task, probe, ball, labels, picks)

@@ -1,0 +1,86 @@
+"""What a thread writes down when a search ends, with one real cycle for each ring that it kept."""
+
+from detectors._native.jit import inline, routine
+from detectors._native.memory import Bytes, Int32s, Int64s, Struct
+from detectors._search.decimals import ratio_allows
+from detectors._search.graph import Graph, arc_between
+from detectors._search.tally import KEPT_FIELDS, Tally
+from detectors._stream.picks import GOAL, Picks
+from detectors._stream.union import Union
+from detectors._stream.window import Window, serial_of
+
+
+class Report(Struct):
+    """A record is (serial, rings, cycles, listed rings, picks) in `words`, then each pick's serial, then (length,
+    rank, cycles) for each listed ring. In `slots` it is the trigger, the picks, and each listed ring's transactions.
+
+    Picks are written only when the budget ran out: they are all it takes to finish the search later.
+    """
+
+    words: Int64s
+    size: int
+    slots: Int64s
+    slot_count: int
+    arcs: Int32s  # scratch
+    possible: Bytes
+
+
+@inline
+def _write(report: Report, word: int) -> None:
+    report.words.reserve(report.size + 1)
+    report.words[report.size] = word
+    report.size += 1
+
+
+@inline
+def _follows(graph: Graph, before: int, after: int) -> bool:
+    return graph.keys[before] < graph.keys[after] and (not graph.ratio.scale or ratio_allows(graph, before, after))
+
+
+@routine
+def _latest_before(graph: Graph, report: Report, arc: int, after: int) -> int:
+    """The latest member of `arc` that a path can end with and that `after` (if not -1) can follow; else -1."""
+    for member in range(graph.first[arc + 1] - 1, graph.first[arc] - 1, -1):
+        if not graph.timed or (
+            (not graph.ratio.scale or report.possible[member]) and (after < 0 or _follows(graph, member, after))
+        ):
+            return member
+    return -1
+
+
+@routine
+def _write_evidence(union: Union, tally: Tally, report: Report, at: int, hops: int) -> None:
+    """Choose the latest transaction for each hop, from the last hop back: the tightest of the ring's cycles."""
+    graph = union.graph
+    report.arcs.reserve(hops)
+    report.possible.reserve(graph.first[graph.offsets[graph.order]])
+    for hop in range(hops):
+        arc = arc_between(graph, tally.log[at + hop], tally.log[at + hop + 1] if hop + 1 < hops else GOAL)
+        report.arcs[hop] = arc
+        if graph.ratio.scale:  # then the latest is not always safe, so first mark those that a path can reach
+            for member in range(graph.first[arc], graph.first[arc + 1]):
+                report.possible[member] = hop == 0 or _latest_before(graph, report, report.arcs[hop - 1], member) >= 0
+    report.slots.reserve(report.slot_count + hops + 1)
+    member = -1
+    for hop in range(hops - 1, -1, -1):
+        member = _latest_before(graph, report, report.arcs[hop], member)
+        report.slots[report.slot_count + hop] = union.slots[member]
+    report.slots[report.slot_count + hops] = union.closer
+    report.slot_count += hops + 1
+
+
+@routine
+def write_record(window: Window, union: Union, tally: Tally, picks: Picks, pick_count: int, report: Report) -> None:
+    for word in (serial_of(window, union.trigger), tally.paths, tally.ways, tally.kept_count, pick_count):
+        _write(report, word)
+    report.slots.reserve(report.slot_count + 1 + pick_count)
+    report.slots[report.slot_count] = union.trigger
+    report.slot_count += 1
+    for pick in range(pick_count):
+        report.slots[report.slot_count] = picks.slots[pick]
+        report.slot_count += 1
+        _write(report, serial_of(window, picks.slots[pick]))
+    for entry in range(0, tally.kept_count * KEPT_FIELDS, KEPT_FIELDS):
+        for word in (tally.kept[entry] + 1, tally.kept[entry + 1], tally.kept[entry + 2]):
+            _write(report, word)
+        _write_evidence(union, tally, report, tally.kept[entry + 3], tally.kept[entry])

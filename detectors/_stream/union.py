@@ -1,0 +1,175 @@
+"""The cycle-union of a closing transaction: a small graph of its own, with repeated payments bundled into arcs."""
+
+from detectors._native.jit import inline, routine
+from detectors._native.memory import Int32s, Struct
+from detectors._search.decimals import approximate, ratio_allows
+from detectors._search.graph import Graph, index_incoming
+from detectors._search.state import Search, begin, mark_hops_to_goal, prepare
+from detectors._stream.picks import (
+    GOAL,
+    START,
+    Labels,
+    Picks,
+    label,
+    label_picks,
+    narrow_by_distance,
+    narrow_by_time,
+    start_labels,
+)
+from detectors._stream.rule import Task
+from detectors._stream.tables import code_of, word_count
+from detectors._stream.window import NEVER, Window
+
+
+class Union(Struct):
+    """All that a thread needs to go on with a search, and so all that a thief copies."""
+
+    graph: Graph
+    search: Search
+    slots: Int32s  # per member
+    trigger: int
+    closer: int  # the trigger, unless that came late
+
+
+@routine
+def _load_amount(window: Window, graph: Graph, member: int, slot: int, at: int) -> int:
+    """Copy a member's amount to `amounts.words[at:]` and return where it ends."""
+    amounts, size = graph.amounts, window.amount_size[slot]
+    text = window.text[slot] + word_count(window.id_size[slot])
+    amounts.rough.reserve(member + 1)
+    amounts.at.reserve(member + 1)
+    amounts.size.reserve(member + 1)
+    amounts.words.reserve(at + word_count(size))
+    for index in range(word_count(size)):
+        amounts.words[at + index] = window.texts.words[text + index]
+    amounts.rough[member], amounts.at[member], amounts.size[member] = approximate(amounts.words, at, size), at, size
+    return at + word_count(size)
+
+
+@routine
+def _may_precede(window: Window, graph: Graph, slot: int, closer: int) -> bool:
+    _load_amount(window, graph, 1, closer, _load_amount(window, graph, 0, slot, 0))
+    return ratio_allows(graph, 0, 1)
+
+
+@routine
+def _select(window: Window, task: Task, union: Union, picks: Picks, count: int, chosen: Picks, labels: Labels) -> None:
+    """Label those of the first `count` picks that can be on a cycle with both the trigger and the closer."""
+    trigger, closer = union.trigger, union.closer
+    start, goal, closing_time = window.target[closer], window.source[closer], window.time[closer]
+    latest = closing_time - (task.temporal and task.strict)
+    start_labels(window, chosen, labels, closer, count)
+    kept, key, previous = 0, 0, closing_time + 1
+    for pick in range(count):
+        slot = picks.slots[pick]
+        source, target, time = window.source[slot], window.target[slot], window.time[slot]
+        if source == goal or target == start or time < closing_time - task.window or time > latest:
+            continue
+        if trigger != closer and slot != trigger:
+            if source == window.source[trigger] or target == window.target[trigger]:
+                continue
+            if task.temporal and task.strict and time == window.time[trigger]:
+                continue
+        if task.ratio.scale and target == goal and not _may_precede(window, union.graph, slot, closer):
+            continue
+        key += (time != previous) | (not task.strict)
+        previous = time
+        chosen.slots[kept], chosen.keys[kept] = slot, key
+        chosen.tails[kept], chosen.heads[kept] = label(labels, source), label(labels, target)
+        kept += 1
+    chosen.count = kept
+
+
+@inline
+def _contains(picks: Picks, slot: int) -> bool:
+    pick = 0
+    while pick < picks.count and picks.slots[pick] != slot:
+        pick += 1
+    return pick < picks.count
+
+
+@routine
+def _bundle(union: Union, picks: Picks, order: int) -> None:
+    """Turn picks in event order into the graph's arcs and members."""
+    graph, count = union.graph, picks.count
+    graph.order = order
+    graph.offsets.reserve(order + 1)
+    for per_member in (graph.heads, graph.first, graph.keys, graph.last_key, graph.hops_from, union.slots):
+        per_member.reserve(count + 1)
+    newest, arc_to, earlier, arc_of = picks.first, picks.ahead, picks.following, picks.tails
+    for local in range(order):
+        newest[local] = arc_to[local] = -1
+    for pick in range(count):
+        earlier[pick] = newest[picks.tails[pick]]
+        newest[picks.tails[pick]] = pick
+        graph.first[pick] = 0
+    arcs = 0
+    for tail in range(order):
+        graph.offsets[tail] = own = arcs
+        pick = newest[tail]
+        while pick >= 0:
+            head = picks.heads[pick]
+            graph.heads[arcs], graph.last_key[arcs] = head, picks.keys[pick]  # kept only if the arc is new
+            arc = arc_to[head] if arc_to[head] >= own else arcs
+            arcs += arc == arcs
+            arc_to[head] = arc_of[pick] = arc
+            graph.first[arc] += 1
+            pick = earlier[pick]
+    graph.offsets[order] = arcs
+    for arc in range(1, arcs):
+        graph.first[arc] += graph.first[arc - 1]
+    graph.first[arcs] = count
+    for pick in range(count - 1, -1, -1):
+        member = graph.first[arc_of[pick]] - 1
+        graph.first[arc_of[pick]] = member
+        graph.keys[member], graph.hops_from[member] = picks.keys[pick], picks.hops[pick]
+        union.slots[member] = picks.slots[pick]
+    index_incoming(graph)
+
+
+@routine
+def _start_search(window: Window, task: Task, union: Union, labels: Labels) -> None:
+    graph, search = union.graph, union.search
+    search.engine, search.goal = task.engine, GOAL
+    search.min_hops, search.max_hops = task.min_hops, min(task.max_hops, graph.order)
+    search.via = -1 if union.trigger == union.closer else label(labels, window.source[union.trigger])
+    prepare(graph, search, max(search.max_hops, 2))
+    if task.temporal:
+        for local in range(graph.order):
+            if graph.offsets[local] < graph.offsets[local + 1]:
+                search.closing[local] = graph.last_key[graph.offsets[local]]
+    else:
+        mark_hops_to_goal(graph, search, START)
+    if task.keep:
+        graph.labels.reserve(graph.order)
+        for local in range(graph.order):
+            graph.labels[local] = code_of(window.accounts.index, labels.accounts[local])
+    if task.ratio.scale:
+        at = 0
+        for member in range(graph.first[graph.offsets[graph.order]]):
+            at = _load_amount(window, graph, member, union.slots[member], at)
+    begin(graph, search, START)
+
+
+@routine
+def open_union(
+    window: Window, task: Task, union: Union, picks: Picks, closer_pick: int, chosen: Picks, labels: Labels
+) -> bool:
+    """Start the search for the cycles that contain `union.trigger` and that the given pick closes, if any can."""
+    graph = union.graph
+    union.closer = picks.slots[closer_pick]
+    late = union.closer != union.trigger
+    graph.timed = task.temporal
+    graph.ratio.low, graph.ratio.high, graph.ratio.scale = task.ratio.low, task.ratio.high, task.ratio.scale
+    _select(window, task, union, picks, closer_pick, chosen, labels)
+    if task.temporal:
+        narrow_by_time(chosen, labels.count, task.max_hops, union.trigger)
+    elif late:
+        narrow_by_distance(chosen, labels.count, task.max_hops)
+    if chosen.count < task.min_hops or (late and not _contains(chosen, union.trigger)):
+        return False
+    if task.budget != NEVER:  # the steps of a search depend on the numbering, which must not reflect dropped picks
+        label_picks(window, chosen, labels, union.closer)
+    _bundle(union, chosen, labels.count)
+    _start_search(window, task, union, labels)
+    return True

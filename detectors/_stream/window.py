@@ -1,0 +1,214 @@
+"""The sliding window: a temporal multigraph in flat vectors, with amortised O(1) insert and expiry.
+
+A transaction has a *serial*, its place in arrival order, and a *slot*, its index in the columns. Slots come in pages
+that are recycled, so nothing is ever moved or rebuilt. Each account has a list of its outgoing and of its incoming
+transactions, sorted by time.
+"""
+
+from detectors._native.integers import lowest_bit
+from detectors._native.jit import inline, routine
+from detectors._native.memory import Bytes, Int16s, Int32s, Int64s, Struct
+from detectors._stream.tables import Chains, Names, Pool, allocate, release
+
+OUT, IN = 0, 1
+PAGE_BITS = 10
+PAGE = 1 << PAGE_BITS
+NEVER = 2**62
+
+_HEAD, _TAIL, _BLOCK, _CAPACITY, _LIST_FIELDS = range(5)
+
+
+class Window(Struct):
+    # Per slot.
+    source: Int32s
+    target: Int32s
+    time: Int64s
+    sequence: Int64s
+    position: Int64s
+    asset: Int32s  # 0 for none
+    rules: Int32s  # a bit for each rule whose filters it passes
+    is_late: Bytes  # it arrived after a transaction that follows it in event order
+    text: Int32s  # its block in `texts`: the id, then the amount
+    id_size: Int16s
+    amount_size: Bytes
+
+    texts: Pool
+    identities: Chains  # the slots that have an id, by a hash of their content
+    accounts: Names  # flags: the rules that ignore the account
+    assets: Names
+    lists: Int32s  # two per account
+    entries: Pool  # each is `other account << 32 | slot`
+
+    pages: Int32s  # of the serials from `first_page << PAGE_BITS` on
+    first_page: int
+    page_serial: Int64s
+    page_alive: Int32s  # for a free page, the next free page
+    page_count: int
+    free_page: int
+
+    count: int
+    oldest: int  # the first serial that expiry has not passed
+    next_serial: int
+    stragglers: Int32s  # slots that expiry has passed because they are far ahead of the clock
+    straggler_count: int
+    straggler_time: int  # the earliest among them
+
+    clock: int
+    recent: Int64s  # the times of the last few arrivals, from which the clock advances
+    newest_time: int
+    newest_sequence: int
+    newest_position: int
+    ordered_from: int  # serials from here on arrived in event order
+    scratch: Int64s
+
+
+@inline
+def slot_of(window: Window, serial: int) -> int:
+    return window.pages[(serial >> PAGE_BITS) - window.first_page] << PAGE_BITS | serial & (PAGE - 1)
+
+
+@inline
+def serial_of(window: Window, slot: int) -> int:
+    return window.page_serial[slot >> PAGE_BITS] | slot & (PAGE - 1)
+
+
+@inline
+def precedes(window: Window, a: int, b: int) -> bool:
+    """Event order of two slots."""
+    if window.time[a] != window.time[b]:
+        return window.time[a] < window.time[b]
+    if window.sequence[a] != window.sequence[b]:
+        return window.sequence[a] < window.sequence[b]
+    if window.position[a] != window.position[b]:
+        return window.position[a] < window.position[b]
+    return serial_of(window, a) < serial_of(window, b)
+
+
+@routine
+def _open_page(window: Window) -> None:
+    page = window.free_page
+    if page:
+        window.free_page = window.page_alive[page]
+    else:
+        page = window.page_count = window.page_count + 1  # from 1, so that no slot is 0
+        slots = (page + 1) << PAGE_BITS
+        window.page_serial.reserve(page + 1)
+        window.page_alive.reserve(page + 1)
+        window.source.reserve(slots)
+        window.target.reserve(slots)
+        window.time.reserve(slots)
+        window.sequence.reserve(slots)
+        window.position.reserve(slots)
+        window.asset.reserve(slots)
+        window.rules.reserve(slots)
+        window.is_late.reserve(slots)
+        window.text.reserve(slots)
+        window.id_size.reserve(slots)
+        window.amount_size.reserve(slots)
+    window.page_serial[page], window.page_alive[page] = window.next_serial, PAGE
+    index = (window.next_serial >> PAGE_BITS) - window.first_page
+    passed = (window.oldest >> PAGE_BITS) - window.first_page
+    if 2 * passed > index:
+        for at in range(passed, index):
+            window.pages[at - passed] = window.pages[at]
+        window.first_page += passed
+        index -= passed
+    window.pages.reserve(index + 1)
+    window.pages[index] = page
+
+
+@inline
+def take_slot(window: Window) -> int:
+    if not window.next_serial & (PAGE - 1):
+        _open_page(window)
+    window.count += 1
+    window.next_serial += 1
+    return slot_of(window, window.next_serial - 1)
+
+
+@inline
+def give_back_slot(window: Window, slot: int) -> None:
+    page = slot >> PAGE_BITS
+    window.count -= 1
+    window.page_alive[page] -= 1
+    if not window.page_alive[page]:
+        window.page_alive[page] = window.free_page
+        window.free_page = page
+
+
+@inline
+def entry_slot(entry: int) -> int:
+    return entry & 0xFFFFFFFF
+
+
+@inline
+def _list_of(account: int, side: int) -> int:
+    return (2 * account + side) * _LIST_FIELDS
+
+
+@inline
+def span(window: Window, account: int, side: int) -> tuple[int, int]:
+    """Where an account's list starts and ends in `entries.words`."""
+    at = _list_of(account, side)
+    return window.lists[at + _HEAD], window.lists[at + _TAIL]
+
+
+@inline
+def degree(window: Window, account: int, side: int) -> int:
+    head, tail = span(window, account, side)
+    return tail - head
+
+
+@inline
+def make_lists(window: Window, account: int) -> None:
+    window.lists.reserve(_list_of(account + 1, 0))
+
+
+@routine
+def _move_list(window: Window, at: int, capacity: int) -> None:
+    lists, pool = window.lists, window.entries
+    head, size, block, held = (
+        lists[at + _HEAD],
+        lists[at + _TAIL] - lists[at + _HEAD],
+        lists[at + _BLOCK],
+        lists[at + _CAPACITY],
+    )
+    home = block if capacity == held else allocate(pool, lowest_bit(capacity), capacity) if capacity else 0
+    for index in range(size):
+        pool.words[home + index] = pool.words[head + index]
+    if held and capacity != held:
+        release(pool, lowest_bit(held), held, block)
+    lists[at + _HEAD], lists[at + _TAIL], lists[at + _BLOCK], lists[at + _CAPACITY] = home, home + size, home, capacity
+
+
+@routine
+def enlist(window: Window, account: int, side: int, other: int, slot: int) -> None:
+    lists, words, at = window.lists, window.entries.words, _list_of(account, side)
+    capacity = lists[at + _CAPACITY]
+    if lists[at + _TAIL] == lists[at + _BLOCK] + capacity:
+        crowded = 8 * (lists[at + _TAIL] - lists[at + _HEAD]) >= 7 * capacity
+        _move_list(window, at, max(2 * capacity, 2) if crowded else capacity)
+    place = lists[at + _TAIL]
+    lists[at + _TAIL] = place + 1
+    if window.is_late[slot]:
+        while place > lists[at + _HEAD] and window.time[entry_slot(words[place - 1])] > window.time[slot]:
+            words[place] = words[place - 1]
+            place -= 1
+    words[place] = other << 32 | slot
+
+
+@routine
+def delist(window: Window, account: int, side: int, slot: int) -> None:
+    """Drop an expired transaction from a list. If it came out of order, all that are no newer go with it."""
+    lists, words, at = window.lists, window.entries.words, _list_of(account, side)
+    head, tail = lists[at + _HEAD], lists[at + _TAIL]
+    if head < tail and entry_slot(words[head]) == slot:
+        head += 1
+    else:
+        while head < tail and window.time[entry_slot(words[head])] <= window.time[slot]:
+            head += 1
+    lists[at + _HEAD] = head
+    if head == tail:
+        _move_list(window, at, 0)
+    elif 8 * (tail - head) <= lists[at + _CAPACITY]:
+        _move_list(window, at, lists[at + _CAPACITY] >> 1)

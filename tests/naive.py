@@ -1,0 +1,94 @@
+"""The reference for every fast path: the definitions, spelled out with no pruning, bundling or state."""
+
+from collections import Counter
+from fractions import Fraction
+from itertools import pairwise
+
+
+def circuits(arcs, min_length=1, max_length=None):
+    """How often each circuit occurs, as a tuple of vertices that starts at its smallest."""
+    found = Counter()
+
+    def extend(path):
+        for tail, head in arcs:
+            if tail != path[-1]:
+                continue
+            if head == path[0] and len(path) >= min_length:
+                found[tuple(path)] += 1
+            elif head > path[0] and head not in path and len(path) < (max_length or len(arcs)):
+                extend([*path, head])
+
+    for start in {tail for tail, _ in arcs}:
+        extend([start])
+    return found
+
+
+def rotated(circuit):
+    at = circuit.index(min(circuit))
+    return (*circuit[at:], *circuit[:at])
+
+
+def paths(arcs, source, target, max_length):
+    if source == target:
+        return [(target,)]
+    if not max_length:
+        return []
+    rest = [arc for arc in arcs if source not in arc]
+    return [
+        (source, *path)
+        for tail, head in arcs
+        if tail == source != head
+        for path in paths(rest, head, target, max_length - 1)
+    ]
+
+
+def is_cycle(rule, cycle):
+    """Whether these transactions, the closing one last, are a cycle of `rule`. They compare in event order."""
+    sources, times = [t.source for t in cycle], [t.time for t in cycle]
+    if sources[1:] + sources[:1] != [t.target for t in cycle] or len(set(sources)) < len(cycle):
+        return False
+    if not rule.min_length <= len(cycle) <= (rule.max_length or len(cycle)):
+        return False
+    if max(times) - min(times) > rule.window_us or max(cycle) != cycle[-1]:
+        return False
+    if rule.ignore & set(sources) or (rule.same_asset and len({t.asset for t in cycle}) > 1):
+        return False
+    if rule.min_amount is not None or rule.hop_ratio:
+        if not all(t.amount for t in cycle):
+            return False
+        amounts = [Fraction(t.amount) for t in cycle]
+        if min(amounts) < Fraction(rule.min_amount or 0):
+            return False
+        if rule.hop_ratio:
+            low, high = map(Fraction, rule.hop_ratio)
+            if not all(low * before <= after <= high * before for before, after in pairwise(amounts)):
+                return False
+    order = times if rule.ties == "strict" else cycle
+    return rule.kind == "bounded" or all(before < after for before, after in pairwise(order))
+
+
+def cycles(rule, transactions):
+    """Every cycle, as a tuple of transactions with the closing one last."""
+    found = []
+
+    def extend(path, closer, earlier):
+        at = path[-1].target if path else closer.target
+        if at == closer.source:
+            if is_cycle(rule, [*path, closer]):
+                found.append((*path, closer))
+        elif all(t.source != at for t in path) and len(path) + 1 < (rule.max_length or len(transactions)):
+            for transaction in earlier:
+                if transaction.source == at:
+                    extend([*path, transaction], closer, earlier)
+
+    for closer in transactions:
+        extend([], closer, [t for t in transactions if t < closer and closer.time - t.time <= rule.window_us])
+    return found
+
+
+def alerts(rule, arrivals):
+    """For each transaction whose arrival completes a cycle: the cycle count of each (closing transaction, accounts)."""
+    place, found = {transaction: index for index, transaction in enumerate(arrivals)}, {}
+    for cycle in cycles(rule, arrivals):
+        found.setdefault(max(cycle, key=place.get), Counter())[cycle[-1], tuple(t.source for t in cycle)] += 1
+    return found
