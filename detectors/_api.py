@@ -6,7 +6,7 @@ from typing import Any
 
 from detectors._search.crew import usable_cores
 from detectors._static.components import component_numbers, contains_cycle
-from detectors._static.girth import METHODS, cpu_root_finder, shortest_cycle
+from detectors._static.girth import METHODS, shortest_cycle
 from detectors._static.named import as_named_graph
 from detectors._static.solve import Cpu
 from detectors._static.worker import ENGINES
@@ -91,7 +91,7 @@ def count_circuits(
         by_length=dict(sorted(totals.by_length.items())),
         saturated=totals.saturated,
         by_vertex=named.per_vertex(problem, totals),
-        longest=[named.names[original] for original in problem.originals[totals.longest].tolist()],
+        longest=named.longest(problem, totals),
     )
 
 
@@ -154,5 +154,5 @@ def girth(
     if undirected is None:
         undirected = hasattr(graph, "is_directed") and not graph.is_directed()
     named = as_named_graph(graph)
-    cycle = shortest_cycle(named.arcs, undirected, cpu_root_finder(method, _thread_count(threads)))
+    cycle = shortest_cycle(named.arcs, undirected, method, Cpu(threads=_thread_count(threads)))
     return len(cycle) or None, [named.names[vertex] for vertex in cycle]

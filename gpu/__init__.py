@@ -1,0 +1,1 @@
+"""CUDA kernels and the CuPy code that drives them. Private: reach it through `--device` or the setting."""

@@ -18,7 +18,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parent.parent
 _SHARED_FOLDERS = ("_native", "_search")
-_KERNELS: list[Callable[[], object]] = []
+_KERNELS: list[tuple[str, Callable[[], object]]] = []
 
 
 @functools.cache
@@ -58,14 +58,14 @@ def _compile(function: Callable[..., Any], **options: bool) -> tuple[Any, tuple[
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It runs without the GIL and is cached on disk."""
     dispatcher, declared = _compile(function)
+    folder = Path(inspect.getfile(function)).parent.name
     if root := _cache_root():
-        folder = Path(inspect.getfile(function)).parent.name
         usual, config.CACHE_DIR = config.CACHE_DIR, str(root / _source_digest(folder))
         try:
             dispatcher.enable_caching()
         finally:
             config.CACHE_DIR = usual
-    _KERNELS.append(lambda: dispatcher.compile(declared))
+    _KERNELS.append((folder, lambda: dispatcher.compile(declared)))
     return cast(Function, dispatcher)
 
 
@@ -79,7 +79,8 @@ def inline(function: Function) -> Function:
     return cast(Function, _compile(function, no_cpython_wrapper=True, forceinline=True)[0])
 
 
-def compile_imported() -> None:
-    """Compile, or load from the cache, every kernel imported so far."""
-    for compile_kernel in _KERNELS:
-        compile_kernel()
+def compile_imported(subpackage: str) -> None:
+    """Compile, or load from the cache, a subpackage's kernels that have been imported so far."""
+    for folder, compile_kernel in _KERNELS:
+        if folder == subpackage:
+            compile_kernel()

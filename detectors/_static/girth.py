@@ -3,9 +3,8 @@
 Both find the lowest root on any shortest cycle, so the cycle returned depends on neither method nor timing.
 """
 
-from collections.abc import Callable
 from contextlib import closing
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -22,8 +21,10 @@ METHODS = ("bfs", "matrix")
 NO_CYCLE = 2**62
 """Cycles compare as `length << 32 | root`; this is worse than all."""
 
-RootFinder = Callable[[Problem, bool], int]
-"""Gives the best `length << 32 | root` of a loop-free problem, read as undirected if the flag is set."""
+
+class RootFinder(Protocol):
+    def best_root(self, problem: Problem, undirected: bool, method: str) -> int:
+        """The best `length << 32 | root` in a problem that has no self-loop."""
 
 
 class _Board(Struct):
@@ -178,15 +179,12 @@ def _new_board(undirected: bool, threads: int) -> _Board:
     return board
 
 
-def cpu_root_finder(method: str, threads: int) -> RootFinder:
-    def find(problem: Problem, undirected: bool) -> int:
-        graph, board = problem.native(), _new_board(undirected, threads)
-        with closing(Crew(threads)) as crew:
-            for _ in crew.run([_GirthWorker(graph, board, index, method) for index in range(threads)]):
-                pass
-        return int(board.best.view(threads).min())
-
-    return find
+def best_root(problem: Problem, undirected: bool, method: str, threads: int) -> int:
+    graph, board = problem.native(), _new_board(undirected, threads)
+    with closing(Crew(threads)) as crew:
+        for _ in crew.run([_GirthWorker(graph, board, index, method) for index in range(threads)]):
+            pass
+    return int(board.best.view(threads).min())
 
 
 def _trimmed_edges(arcs: Arcs) -> Arcs:
@@ -196,14 +194,14 @@ def _trimmed_edges(arcs: Arcs) -> Arcs:
     return edges.where(core[edges.tails] & core[edges.heads])
 
 
-def shortest_cycle(arcs: Arcs, undirected: bool, find_root: RootFinder) -> list[int]:
+def shortest_cycle(arcs: Arcs, undirected: bool, method: str, finder: RootFinder) -> list[int]:
     """The vertices of a shortest cycle; none if there is no cycle."""
     loops = arcs.tails[arcs.tails == arcs.heads]
     if len(loops):
         return [int(loops[0])]
     # Keeping only strong components trims every source and sink, and more.
     problem = pose(_trimmed_edges(arcs) if undirected else arcs)
-    best = find_root(problem, undirected) if problem.order else NO_CYCLE
+    best = finder.best_root(problem, undirected, method) if problem.order else NO_CYCLE
     if best == NO_CYCLE:
         return []
     graph, board = problem.native(), _new_board(undirected, 1)

@@ -62,6 +62,9 @@ class NamedGraph:
                 for _ in range(ways):
                     yield [names[vertex] for vertex in vertices]
 
+    def longest(self, problem: Problem, totals: Totals) -> list[Any]:
+        return [self.names[original] for original in problem.originals[totals.longest].tolist()]
+
     def per_vertex(self, problem: Problem, totals: Totals) -> dict[Any, dict[int, int]]:
         names, table = self.names_in(problem), dict[Any, dict[int, int]]()
         for length, counts in sorted(totals.per_vertex.items()):

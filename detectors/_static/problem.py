@@ -1,7 +1,9 @@
 """A question about circuits, reduced to the form that every CPU and GPU engine takes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +19,11 @@ class Arcs(NamedTuple):
     order: int
     tails: Indices
     heads: Indices
+
+    @staticmethod
+    def from_pairs(pairs: Sequence[tuple[int, int]]) -> "Arcs":
+        ends = np.array(pairs, np.int64).reshape(-1, 2)
+        return Arcs(int(ends.max(initial=-1)) + 1, ends[:, 0], ends[:, 1])
 
     def where(self, keep: NDArray[np.bool_]) -> "Arcs":
         return Arcs(self.order, self.tails[keep], self.heads[keep])
@@ -43,6 +50,13 @@ class Problem:
     def order(self) -> int:
         return len(self.originals)
 
+    @cached_property
+    def incoming(self) -> tuple[NDArray[np.int32], NDArray[np.int32], NDArray[np.int32]]:
+        """Offsets, tails and weights of the arcs, grouped by head."""
+        by_head = np.argsort(self.heads, kind="stable")
+        tails = np.repeat(np.arange(self.order, dtype=np.int32), np.diff(self.offsets))
+        return _offsets(self.heads, self.order), tails[by_head], self.weights[by_head]
+
     def native(self) -> Graph:
         graph = Graph()
         graph.order = self.order
@@ -51,6 +65,10 @@ class Problem:
         graph.first.assign(np.concatenate(([0], np.cumsum(self.weights))))
         _index_incoming(graph)
         return graph
+
+
+def _offsets(groups: NDArray[Any], order: int) -> NDArray[np.int32]:
+    return np.concatenate(([0], np.cumsum(np.bincount(groups, minlength=order)))).astype(np.int32)
 
 
 @kernel
@@ -79,7 +97,7 @@ def pose(
     pairs, weights = np.unique((rank[tails] << 32) | (order - rank[heads]), return_counts=True)
     return Problem(
         originals=originals,
-        offsets=np.concatenate(([0], np.cumsum(np.bincount(pairs >> 32, minlength=order)))).astype(np.int32),
+        offsets=_offsets(pairs >> 32, order),
         heads=(order - (pairs & 0xFFFFFFFF)).astype(np.int32),
         weights=(np.ones_like(weights) if simple else weights).astype(np.int32),
         sources=range(order if through is None else min(order, 1)),

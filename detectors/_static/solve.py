@@ -1,4 +1,4 @@
-"""Count or list the circuits of a problem on the CPU. `gpu.circuits` has the same two functions."""
+"""What a solver of circuit problems does, and the one for the CPU."""
 
 import math
 import time
@@ -6,12 +6,14 @@ from collections import Counter
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
 from detectors._native.integers import SATURATED
 from detectors._search.crew import SLICE_STEPS, Crew
 from detectors._static.components import Indices
+from detectors._static.girth import RootFinder, best_root
 from detectors._static.problem import Problem
 from detectors._static.worker import CircuitWorker, hire
 
@@ -56,6 +58,14 @@ def _totals(worker: CircuitWorker, order: int) -> Totals:
     )
 
 
+class Solver(RootFinder, Protocol):
+    def count(self, problem: Problem, *, census: bool = False, deadline: float = math.inf) -> Totals:
+        """Count until done, or until `time.monotonic()` passes `deadline`."""
+
+    def logs(self, problem: Problem) -> Generator[Indices | None]:
+        """Yield logs for `read_logs`, and `None` often enough for the caller to stop."""
+
+
 @dataclass(frozen=True)
 class Cpu:
     """Solves problems with one of `worker.ENGINES`, or the fastest for `"auto"`."""
@@ -69,7 +79,6 @@ class Cpu:
             yield from crew.run(workers)
 
     def count(self, problem: Problem, *, census: bool = False, deadline: float = math.inf) -> Totals:
-        """Count until done, or until `time.monotonic()` passes `deadline`."""
         workers = hire(problem, self.engine, self.threads, census=census)
         with closing(self._run(workers)) as slices:
             totals = Totals(complete=all(time.monotonic() < deadline for _ in slices))
@@ -78,8 +87,10 @@ class Cpu:
         return totals
 
     def logs(self, problem: Problem) -> Generator[Indices | None]:
-        """Yield logs for `read_logs`, and `None` often enough for the caller to stop."""
         return self._run(hire(problem, self.engine, self.threads, listing=True))
+
+    def best_root(self, problem: Problem, undirected: bool, method: str) -> int:
+        return best_root(problem, undirected, method, self.threads)
 
 
 def read_logs(logs: Iterable[Indices | None]) -> Iterator[tuple[list[int], int]]:

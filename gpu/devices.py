@@ -1,0 +1,130 @@
+"""Choose between the CPU and a GPU, trust a GPU only after a known answer, and fall back if it fails."""
+
+import ctypes
+import math
+from collections.abc import Callable, Generator
+from itertools import permutations
+
+import numpy as np
+
+from detectors._static.components import Indices
+from detectors._static.problem import Arcs, Problem, pose
+from detectors._static.solve import Cpu, Solver, Totals, read_logs
+from gpu.runtime import Cuda, Runtime
+from gpu.solver import Gpu
+
+GPU_ENGINES = ("auto", "v-fec", "t-fec")
+
+_DEFAULT_BUDGET_BYTES = 4 << 30
+_REMEMBERED_WORDS = 1 << 22
+
+
+class NoDeviceError(Exception):
+    """A GPU was asked for and cannot be had. A retry will not help."""
+
+
+def open_cuda() -> Runtime:
+    try:
+        ctypes.CDLL("libcuda.so.1")  # much quicker than importing CuPy to find out
+    except OSError:
+        raise NoDeviceError("there is no NVIDIA driver on this machine") from None
+    try:
+        runtime = Cuda()
+        runtime.free_bytes()
+    except ImportError:
+        raise NoDeviceError("CuPy is not installed: install ringwatch's gpu extra") from None
+    except RuntimeError as error:
+        raise NoDeviceError(f"CUDA finds no usable device ({error})") from error
+    return runtime
+
+
+def check_known_answers(runtime: Runtime) -> None:
+    """A complete digraph on n vertices has C(n, k) (k - 1)! circuits of length k."""
+    complete = pose(Arcs.from_pairs([(tail, head) for tail, head in permutations(range(6), 2)]))
+    expected = {length: math.comb(6, length) * math.factorial(length - 1) for length in range(2, 7)}
+    pentagon = pose(Arcs.from_pairs([(vertex, (vertex + 1) % 5) for vertex in range(5)]))
+    for engine, method in (("v-fec", "bfs"), ("t-fec", "matrix")):
+        gpu = Gpu(runtime, engine, 1 << 18)
+        if gpu.count(complete).by_length != expected or gpu.best_root(pentagon, False, method) != 5 << 32:
+            raise RuntimeError(f"{engine} or girth by {method} gave a wrong answer on a known graph")
+
+
+class Guarded:
+    """A GPU solver that hands over to the CPU, for good, at the first fault of any kind."""
+
+    def __init__(self, gpu: Gpu, cpu: Cpu, on_fault: Callable[[str], None]) -> None:
+        self.gpu: Gpu | None = gpu
+        self._cpu, self._on_fault = cpu, on_fault
+
+    def give_up(self, error: Exception) -> None:
+        self.gpu = None
+        self._on_fault(f"the GPU failed, so the CPU takes over: {type(error).__name__}: {error}")
+
+    def count(self, problem: Problem, *, census: bool = False, deadline: float = math.inf) -> Totals:
+        if self.gpu:
+            try:
+                return self.gpu.count(problem, census=census, deadline=deadline)
+            except Exception as error:
+                self.give_up(error)
+        return self._cpu.count(problem, census=census, deadline=deadline)
+
+    def best_root(self, problem: Problem, undirected: bool, method: str) -> int:
+        if self.gpu:
+            try:
+                return self.gpu.best_root(problem, undirected, method)
+            except Exception as error:
+                self.give_up(error)
+        return self._cpu.best_root(problem, undirected, method)
+
+    def logs(self, problem: Problem) -> Generator[Indices | None]:
+        """The CPU starts again and leaves out what the GPU has yielded, if that was little enough to remember."""
+        yielded, words = [], 0
+        if self.gpu:
+            try:
+                for log in self.gpu.logs(problem):
+                    if log is not None and (words := words + len(log)) <= _REMEMBERED_WORDS:
+                        yielded.append(log)
+                    yield log
+                return
+            except Exception as error:
+                self.give_up(error)
+                if words > _REMEMBERED_WORDS:
+                    raise NoDeviceError("the GPU failed too far into a listing to resume it: use the CPU") from error
+        known = {tuple(vertices) for vertices, _ in read_logs(yielded)}
+        for log in self._cpu.logs(problem):
+            new = ([len(path), ways, *path] for path, ways in read_logs([log]) if tuple(path) not in known)
+            yield np.array([word for record in new for word in record], np.int64) if known else log
+
+
+def choose(
+    device: str,
+    engine: str,
+    threads: int,
+    *,
+    on_fault: Callable[[str], None],
+    budget_bytes: int | None = None,
+    open_runtime: Callable[[], Runtime] = open_cuda,
+) -> Solver:
+    """`device` is auto, cpu or gpu. Only `gpu` can raise `NoDeviceError`."""
+    cpu = Cpu(engine, threads)
+    if device == "gpu" and engine not in GPU_ENGINES:
+        raise NoDeviceError(f"the engine {engine} runs only on the CPU: choose v-fec or t-fec, or another device")
+    if device == "cpu" or engine not in GPU_ENGINES:
+        return cpu
+    try:
+        runtime = open_runtime()
+    except NoDeviceError as error:
+        if device == "gpu":
+            raise NoDeviceError(f"the device is gpu, but {error}. Use auto or cpu") from error
+        return cpu
+    budget = budget_bytes or min(runtime.free_bytes() // 2, _DEFAULT_BUDGET_BYTES)
+    solver = Guarded(Gpu(runtime, engine, budget), cpu, on_fault)
+    try:
+        check_known_answers(runtime)
+    except Exception as error:
+        solver.give_up(error)
+    return solver
+
+
+def device_of(solver: Solver) -> str:
+    return "gpu" if isinstance(solver, Guarded) and solver.gpu else "cpu"

@@ -1,0 +1,54 @@
+"""The GPU sibling of `detectors._static.solve.Cpu`."""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from detectors._static.components import Indices
+from detectors._static.problem import Problem
+from detectors._static.solve import Totals
+from gpu import girth
+from gpu.circuits import Expansion
+from gpu.runtime import Runtime
+
+
+@dataclass(frozen=True)
+class Gpu:
+    runtime: Runtime
+    engine: str  # "t-fec", or anything else for V-FEC
+    budget_bytes: int
+
+    def _expansion(self, problem: Problem) -> Expansion:
+        return Expansion(self.runtime, problem, self.engine == "t-fec", self.budget_bytes)
+
+    def count(self, problem: Problem, *, census: bool = False, deadline: float = math.inf) -> Totals:
+        totals, expansion, per_vertex = Totals(), self._expansion(problem), dict[int, Any]()
+        for length, circuits, noted in expansion.run(noting=census):
+            if circuits:
+                totals.add(Totals(Counter({length: circuits})))
+            if noted:
+                if length not in per_vertex:
+                    per_vertex[length] = self.runtime.xp.zeros(problem.order, np.int64)
+                expansion.credit(noted, per_vertex[length])
+                if length > len(totals.longest):
+                    totals.longest = next(expansion.logs(length, 1))[2:].tolist()
+            if time.monotonic() >= deadline:
+                totals.complete = False
+                break
+        totals.per_vertex = {length: self.runtime.download(counts) for length, counts in per_vertex.items()}
+        return totals
+
+    def logs(self, problem: Problem) -> Generator[Indices | None]:
+        expansion = self._expansion(problem)
+        for length, _, noted in expansion.run(noting=True):
+            yield None
+            yield from expansion.logs(length, noted)
+
+    def best_root(self, problem: Problem, undirected: bool, method: str) -> int:
+        driver = girth.by_search if method == "bfs" else girth.by_powers
+        return driver(self.runtime, problem, undirected, self.budget_bytes)
