@@ -1,0 +1,1 @@
+"""What investigators read: alerts, and the cases that group them."""

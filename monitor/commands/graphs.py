@@ -1,0 +1,114 @@
+"""`ringwatch circuits`, `paths` and `girth`."""
+
+import time
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Callable
+from contextlib import closing
+from itertools import islice
+
+from detectors._native.integers import SATURATED
+from detectors._search.crew import usable_cores
+from detectors._static.components import contains_cycle
+from detectors._static.girth import shortest_cycle
+from detectors._static.named import NamedGraph
+from detectors._static.problem import Arcs, Problem, pose
+from detectors._static.solve import Solver, Totals
+from gpu.devices import NoDeviceError, choose
+from monitor.commands.output import by_length, note, print_json
+from monitor.errors import UsageError
+from monitor.inputs.files import naming
+from monitor.inputs.graphs import read_graph
+from monitor.inputs.mapping import Reading
+
+
+def _read(args: Namespace) -> NamedGraph:
+    notes: list[str] = []
+    with naming(args.file):
+        graph = read_graph(args.file, Reading(columns=args.columns, encoding=args.encoding), notes)
+    for line in notes:
+        note(line)
+    return graph
+
+
+def _solver(args: Namespace, engine: str) -> Solver:
+    if getattr(args, "scheduler", None):
+        from monitor.cluster import Cluster
+
+        return Cluster(args.scheduler, engine, args.device, args.threads or 1, args.limit)
+    try:
+        return choose(args.device, engine, args.threads or usable_cores(), on_fault=note)
+    except NoDeviceError as error:
+        raise UsageError(str(error)) from error
+
+
+def _answer(args: Namespace, graph: NamedGraph, ask: Callable[[], Problem], noun: str, ending: list[str]) -> None:
+    solver, census = _solver(args, args.engine), getattr(args, "statistics", False)
+    if census and args.limit:
+        raise UsageError("--statistics describes all circuits, so it takes no --limit")
+    if args.count or census:
+        solver.count(pose(Arcs.from_pairs([(0, 1), (1, 0)])), census=census)  # compiling is not searching
+    began = time.perf_counter()
+    problem = _posed(ask)
+    if (args.count or census) and not args.limit:
+        totals = solver.count(problem, census=census)
+    else:
+        with closing(graph.spell(problem, solver.logs(problem))) as found:
+            if not args.count:
+                for vertices in islice(found, args.limit):
+                    print_json({"length": len(vertices), "vertices": vertices + ending})
+                return
+            totals = Totals(Counter(map(len, islice(found, args.limit))), complete=next(found, None) is None)
+    result = {
+        noun: min(totals.by_length.total(), SATURATED),
+        f"{noun}_by_length": by_length(totals.by_length),
+        "complete": totals.complete,
+        "saturated": totals.saturated,
+        "search_seconds": round(time.perf_counter() - began, 6),
+    }
+    if census:
+        result["longest"] = graph.longest(problem, totals)
+        result["circuits_by_vertex"] = {name: by_length(row) for name, row in graph.per_vertex(problem, totals).items()}
+    print_json(result)
+
+
+def circuits(args: Namespace) -> None:
+    graph, through = _read(args), args.through or []
+    vertex, arc = (through[0], None) if len(through) == 1 else (None, through or None)
+
+    def ask() -> Problem:
+        return graph.circuit_problem(args.min_length, args.max_length, args.simple, vertex, arc)
+
+    if args.any and not (through or args.max_length or args.min_length > 1):
+        print_json({"any": contains_cycle(*graph.arcs)})
+    elif args.any:
+        problem = _posed(ask)
+        with closing(graph.spell(problem, _solver(args, args.engine).logs(problem))) as found:
+            print_json({"any": next(found, None) is not None})
+    else:
+        _answer(args, graph, ask, "circuits", [])
+
+
+def _posed(ask: Callable[[], Problem]) -> Problem:
+    try:
+        return ask()
+    except ValueError as error:
+        raise UsageError(str(error)) from error
+
+
+def paths(args: Namespace) -> None:
+    graph = _read(args)
+    ends = args.source, args.target
+    _answer(
+        args,
+        graph,
+        lambda: graph.path_problem(*ends, args.min_length, args.max_length, args.simple),
+        "paths",
+        [args.target],
+    )
+
+
+def girth(args: Namespace) -> None:
+    graph, solver = _read(args), _solver(args, "auto")
+    cycle = shortest_cycle(graph.arcs, args.undirected, args.method, solver)
+    print_json({"girth": len(cycle) or None, "cycle": [graph.names[vertex] for vertex in cycle]})

@@ -1,0 +1,19 @@
+"""Errors that end a command with a message instead of a traceback."""
+
+
+class FatalError(Exception):
+    """Something outside went wrong. Starting again may help."""
+
+    exit_status = 1
+
+
+class UsageError(FatalError):
+    """A call, setting, file or store is wrong. Starting again will not help until someone changes it."""
+
+    exit_status = 2
+
+
+def quote(text: object, most: int = 60) -> str:
+    """A user's text, shortened and with control characters escaped, for a message."""
+    shown = str(text)
+    return repr(shown if len(shown) <= most else shown[:most] + "…")

@@ -1,0 +1,1 @@
+"""Files and messages in, a table of transactions and a list of rejects out."""

@@ -1,0 +1,184 @@
+"""Read a whole file of transactions, whatever its format, into a table in event order."""
+
+import contextlib
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+
+from monitor.errors import UsageError, quote
+from monitor.inputs.delimited import COMMENT_SIGNS, Cells, Layout, find_layout, read_cells
+from monitor.inputs.mapping import PRESET_TIME_UNITS, REQUIRED, Reading, describe, matching_preset, resolve
+from monitor.inputs.normalise import normalise
+from monitor.inputs.numbers import find_decimal_mark
+from monitor.inputs.records import DECODE_ERRORS, JsonColumns, Problem, decode_json, leaf_paths
+from monitor.inputs.table import PARTITION_BITS, Reject, Table, concatenated, in_event_order
+from monitor.inputs.text import numbered_lines, to_utf8
+from monitor.inputs.times import find_date_order, find_time_unit
+
+_CHUNK_ROWS = 250_000
+_SAMPLE_RECORDS = 1000
+
+
+@dataclass
+class TransactionFile:
+    """A row's position is its line (in Parquet or a JSON array, its number) shifted by `PARTITION_BITS`."""
+
+    table: Table
+    rejects: list[Reject]
+    columns: dict[str, str]
+    reading: Reading  # with what the file's evidence settled
+    notes: list[str]
+
+
+@dataclass
+class _Opened:
+    names: list[str]
+    read: Callable[[Sequence[int]], Cells]
+    layout: Layout | None = None
+
+
+@contextlib.contextmanager
+def naming(path: str) -> Iterator[None]:
+    """Put the file's name in front of an error about it."""
+    try:
+        yield
+    except UsageError as error:
+        raise UsageError(f"{'standard input' if path == '-' else path}: {error}") from error
+
+
+def _open_parquet(data: bytes) -> _Opened:
+    import pyarrow.parquet
+
+    def flat(table: Table) -> Table:
+        return flat(table.flatten()) if any(pa.types.is_struct(kind) for kind in table.schema.types) else table
+
+    def read(wanted: Sequence[int]) -> Cells:
+        table = flat(file.read(columns=[names[index] for index in wanted]))
+        columns = {}
+        for index in wanted:
+            column = table[names[index]]
+            if pa.types.is_nested(column.type):
+                raise UsageError(f"the column {quote(names[index])} holds {column.type}, not text or numbers")
+            plain = pa.types.is_large_string(column.type) or pa.types.is_dictionary(column.type)
+            columns[index] = column.cast(pa.string()) if plain else column
+        return Cells(columns, np.arange(1, table.num_rows + 1), [])
+
+    file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
+    names = flat(file.schema_arrow.empty_table()).column_names
+    return _Opened(names, read)
+
+
+def _open_json(data: bytes) -> _Opened:
+    def messages() -> Iterator[tuple[int, bytes]]:
+        if not re.match(rb"\s*\[", data):
+            lines = enumerate(data.split(b"\n"), 1)
+            return ((number, line) for number, line in lines if line.strip() and not line.startswith((b"#", b"//")))
+        try:
+            return enumerate(map(bytes, msgspec.json.decode(data, type=list[msgspec.Raw])), 1)
+        except DECODE_ERRORS as error:
+            raise UsageError(f"it starts like a JSON array, but: {error}") from error
+
+    def read(wanted: Sequence[int]) -> Cells:
+        decode, remaining = JsonColumns([paths[index] for index in wanted]), messages()
+        chunks, lines, problems = list[list[Any]](), [], list[tuple[int, str]]()
+        while chunk := list(islice(remaining, _CHUNK_ROWS)):
+            failed: dict[int, Problem] = {}
+            columns = decode([message for _, message in chunk], failed)
+            kept = np.delete(np.arange(len(chunk)), list(failed))
+            chunks.append([column.cast(pa.string()).take(kept) for column in columns])
+            lines.append(np.array([number for number, _ in chunk])[kept])
+            problems += [(chunk[row][0], detail) for row, (_, detail) in failed.items()]
+        columns = [pa.chunked_array(parts) for parts in zip(*chunks, strict=True)]
+        return Cells(dict(zip(wanted, columns, strict=True)), np.concatenate(lines), problems)
+
+    found: dict[tuple[str, ...], None] = {}
+    for _, message in messages() if len(data) < 1 << 22 else islice(messages(), 20 * _SAMPLE_RECORDS):
+        with contextlib.suppress(*DECODE_ERRORS):
+            record = decode_json(message)
+            found |= dict.fromkeys(leaf_paths(record) if isinstance(record, dict) else ())
+    paths = [path for path in found if path[0].isprintable() and not set(path[0]) & set('"\\')]
+    if not paths:
+        raise UsageError("it starts like JSON Lines, but no line is a whole JSON object")
+    return _Opened([".".join(path) for path in paths], read)
+
+
+def _open(data: bytes, reading: Reading, notes: list[str]) -> _Opened:
+    if data.startswith(b"PAR1"):
+        return _open_parquet(data)
+    data = to_utf8(data, reading.encoding, notes)
+    first = next(
+        (text for _, _, text in numbered_lines(data) if text.strip() and not text.startswith(COMMENT_SIGNS)), ""
+    )
+    if re.match(r'\s*(\{\s*("|$)|\[\s*(\{|$))', first):
+        return _open_json(data)
+
+    def is_header(names: list[str]) -> bool:
+        by_name = {field: column for field, column in reading.columns.items() if not column.replace("+", "").isdigit()}
+        try:
+            return bool(resolve(names, replace(reading, columns=by_name)))
+        except UsageError:
+            return False
+
+    layout = find_layout(data, len(REQUIRED), is_header, names_only=False)
+    return _Opened(layout.names, lambda wanted: read_cells(data, layout, wanted), layout)
+
+
+def _headerless(reading: Reading, layout: Layout) -> Reading:
+    """No header means `source target time`, unless a later column looks more like a time than the third."""
+    timelike = [bool(re.match(r"\s*(\d{9}|\d+[-/]\d+[-/]\d)", cell)) for cell in layout.first_row]
+    if "time" not in reading.named and any(timelike[3:]) and not timelike[2]:
+        raise UsageError(
+            f"there is no header, and the third column ({quote(layout.first_row[2])}) looks less like a time than a "
+            f"later one. Say which is which: --columns source=1,target=2,time={timelike.index(True, 3) + 1}"
+        )
+    return replace(reading, columns={"source": "1", "target": "2", "time": "3"} | reading.named)
+
+
+def _settle(reading: Reading, opened: _Opened, cells: Cells, fields: dict[str, list[int]]) -> Reading:
+    """Fill in what was not given from the evidence of whole columns."""
+    mark, order, time = reading.decimal_mark, reading.date_order, cells.columns[fields["time"][0]]
+    unit = reading.time_unit or PRESET_TIME_UNITS.get(matching_preset(opened.names, reading) or "")
+    semicolons = bool(opened.layout and opened.layout.delimiter == ";")
+    for field in ("amount", "time"):
+        column = cells.columns[fields[field][0]] if field in fields else None
+        if not reading.decimal_mark and mark != "," and column is not None and column.type == pa.string():
+            mark = find_decimal_mark(column, cells.lines, field, semicolons)
+    if time.type == pa.string():
+        order = order or find_date_order(time, cells.lines)
+    if not unit and len(fields["time"]) == 1 and not pa.types.is_temporal(time.type):
+        unit = find_time_unit(time)
+    return replace(reading, decimal_mark=mark, date_order=order, time_unit=unit)
+
+
+def _transactions(data: bytes, reading: Reading) -> TransactionFile:
+    notes: list[str] = []
+    opened = _open(data, reading, notes)
+    if opened.layout and not opened.layout.has_header:
+        reading = _headerless(reading, opened.layout)
+    fields = resolve(opened.names, reading)
+    cells = opened.read(sorted({index for indices in fields.values() for index in indices}))
+    rejects = [Reject(line << PARTITION_BITS, "unreadable", detail) for line, detail in cells.problems]
+    reading, tables = _settle(reading, opened, cells, fields) if len(cells.lines) else reading, []
+    for start in range(0, len(cells.lines), _CHUNK_ROWS):
+        chunk = {index: column.slice(start, _CHUNK_ROWS).combine_chunks() for index, column in cells.columns.items()}
+        raw = {field: [chunk[index] for index in indices] for field, indices in fields.items()}
+        table, rejected, _ = normalise(raw, cells.lines[start : start + _CHUNK_ROWS] << PARTITION_BITS, reading)
+        tables.append(table)
+        rejects += rejected
+    columns = {field: describe(opened.names, indices) for field, indices in fields.items()}
+    return TransactionFile(concatenated(tables), sorted(rejects), columns, reading, notes)
+
+
+def read_transactions(data: bytes, reading: Reading) -> TransactionFile:
+    try:
+        file = _transactions(data, reading)
+    except (pa.ArrowException, OSError) as error:
+        raise UsageError(f"the file is damaged, or has a column of a type that cannot be used: {error}") from error
+    file.table = in_event_order(file.table)
+    return file

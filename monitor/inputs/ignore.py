@@ -1,0 +1,18 @@
+"""Lists of accounts to leave out."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from monitor.inputs.files import naming
+from monitor.inputs.normalise import account_name
+from monitor.inputs.text import read_bytes, to_utf8
+
+
+def ignored_accounts(listed: Iterable[str], path: str | Path | None) -> frozenset[str]:
+    """Those listed, and those in a file with one per line. A line that starts with `# ` is a comment."""
+    names = list(listed)
+    if path:
+        with naming(str(path)):
+            lines = to_utf8(read_bytes(str(path)), None, []).decode().split("\n")
+        names += [line for line in lines if not line.startswith("# ")]
+    return frozenset(filter(None, map(account_name, names)))

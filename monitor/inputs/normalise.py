@@ -1,0 +1,141 @@
+"""The one place where raw columns, from a file or from messages, become transactions."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from monitor.errors import quote
+from monitor.inputs.mapping import Reading
+from monitor.inputs.numbers import MAX_DIGITS, PLAIN, as_text, plain_numbers
+from monitor.inputs.table import SCHEMA, Numbers, Reject, Table, text_buffers
+from monitor.inputs.times import UNREADABLE, read_times
+
+RawColumns = Mapping[str, Sequence[Any]]
+"""For each field, the Arrow arrays that are joined to make it."""
+
+MAX_TEXT_BYTES = 1024
+
+_HEXADECIMAL = r"^0[xX][0-9a-fA-F]+$"
+_SEQUENCE_BITS = {1: (63,), 2: (39, 24), 3: (31, 16, 16)}
+
+
+def account_name(text: str) -> str:
+    """One name, as `normalise` would leave it."""
+    text = text.strip()
+    return text.lower() if re.match(_HEXADECIMAL, text) else text
+
+
+def _flags(mask: Any) -> NDArray[np.bool_]:
+    flags: NDArray[np.bool_] = mask.to_numpy(zero_copy_only=False)
+    return flags
+
+
+class _Verdicts:
+    """Remembers the first thing wrong with each row."""
+
+    def __init__(self, positions: Numbers) -> None:
+        self.good = np.ones(len(positions), bool)
+        self.rejects: list[Reject] = []
+        self._positions = positions
+
+    def reject(self, bad: NDArray[np.bool_], reason: str, column: Any, explain: Callable[[str], str]) -> None:
+        if bad.any():
+            rows = np.flatnonzero(bad & self.good)
+            texts = as_text(column.take(rows)).to_pylist()
+            self.rejects += map(Reject, self._positions[rows].tolist(), [reason] * len(rows), map(explain, texts))
+            self.good[rows] = False
+
+
+def _name(field: str, parts: Sequence[Any], verdicts: _Verdicts) -> Any:
+    texts = []
+    for part in parts:
+        text = as_text(part).cast(pa.large_string())
+        offsets, data = text_buffers(text)
+        sizes, raw = np.diff(offsets), data.tobytes()
+        if field in ("source", "target"):
+            verdicts.reject(sizes == 0, "missing_field", text, lambda _: f"no {field}")
+        verdicts.reject(
+            sizes > MAX_TEXT_BYTES,
+            "bad_text",
+            text,
+            lambda it: f"the {field} {quote(it)} is over {MAX_TEXT_BYTES} bytes",
+        )
+        if "\ufffd".encode() in raw:
+            damaged = _flags(pc.match_substring(text, "\ufffd"))
+            verdicts.reject(damaged, "bad_text", text, lambda it: f"the {field} {quote(it)} has an undecodable byte")
+        if field != "id" and (b"0x" in raw or b"0X" in raw) and raw != raw.lower():
+            text = pc.if_else(pc.match_substring_regex(text, _HEXADECIMAL), pc.ascii_lower(text), text)
+        if len(parts) > 1 and (b":" in raw or b"\\" in raw):  # so that two different pairs never join to one name
+            text = pc.replace_substring_regex(text, r"[:\\]", r"\\\0")
+        texts.append(text)
+    return texts[0] if len(texts) == 1 else pc.binary_join_element_wise(*texts, pa.scalar(":", pa.large_string()))
+
+
+def _time(parts: Sequence[Any], reading: Reading, verdicts: _Verdicts) -> Numbers:
+    column = parts[0] if len(parts) == 1 else pc.binary_join_element_wise(*map(as_text, parts), " ")
+    times, problems = read_times(column, reading)
+    if problems:
+        verdicts.reject(_flags(pc.equal(as_text(column), "")), "missing_field", column, lambda _: "no time")
+        verdicts.reject(
+            times == UNREADABLE,
+            "bad_time",
+            column,
+            lambda it: f"the time {quote(it)}: {problems.get(it, 'out of range')}",
+        )
+    return times
+
+
+def _amount(part: Any, reading: Reading, verdicts: _Verdicts) -> Any:
+    given = amounts = as_text(part)
+    mark = reading.decimal_mark if part.type == pa.string() else "."
+    if mark == "," or not pc.all(pc.match_substring_regex(amounts, f"{PLAIN}|^$")).as_py():
+        amounts = plain_numbers(given, mark or ".")
+        negative = _flags(pc.match_substring_regex(amounts, r"^[-\x{2212}]\D?\.?\d|^\(\D?\d.*\)$|^\d.*-$"))
+        verdicts.reject(negative, "negative_amount", given, lambda it: f"the amount {quote(it)} is negative")
+        unreadable = ~_flags(pc.match_substring_regex(amounts, f"{PLAIN}|^$"))
+        if mark == ",":
+            unreadable |= _flags(pc.and_(pc.equal(amounts, given), pc.match_substring(given, ".")))
+        elif mark is None:
+            unreadable |= _flags(pc.match_substring_regex(given, r"^\D*\d+,\d+\D*$"))  # 1,234 could be either
+        verdicts.reject(unreadable, "bad_amount", given, lambda it: f"the amount {quote(it)} is not a clear number")
+    long = pc.binary_length(amounts).to_numpy() > MAX_DIGITS
+    verdicts.reject(long, "bad_amount", given, lambda it: f"the amount {quote(it)} has over {MAX_DIGITS} digits")
+    return amounts
+
+
+def _sequence_part(part: Any, bits: int, reading: Reading, verdicts: _Verdicts) -> Numbers:
+    text = as_text(part)
+    if not pc.all(pc.ascii_is_decimal(text)).as_py():
+        text = pc.replace_substring_regex(plain_numbers(text, reading.decimal_mark or "."), r"\.0*$", "")
+        text = pc.if_else(pc.equal(text, ""), "0", text)
+    digits = pc.and_(pc.ascii_is_decimal(text), pc.less_equal(pc.binary_length(text), 19))
+    values = pc.if_else(digits, text, "0").cast(pa.uint64()).to_numpy()
+    bad = ~_flags(digits) | (values >= 1 << bits)
+    verdicts.reject(bad, "bad_sequence", part, lambda it: f"the sequence {quote(it)} is no whole number below 2^{bits}")
+    sequence: Numbers = values.astype(np.int64)
+    return sequence
+
+
+def normalise(raw: RawColumns, positions: Numbers, reading: Reading) -> tuple[Table, list[Reject], NDArray[np.bool_]]:
+    """The usable rows as a table, a reject for each of the others, and which rows were usable."""
+    size, verdicts = len(positions), _Verdicts(positions)
+    if not size:
+        return SCHEMA.empty_table(), [], verdicts.good
+    empty = pa.LargeStringArray.from_buffers(size, pa.py_buffer(np.zeros(size + 1, np.int64)), pa.py_buffer(b""))
+    columns = {
+        field: _name(field, raw[field], verdicts) if field in raw else empty
+        for field in ("source", "target", "id", "asset")
+    }
+    columns["time"], columns["position"] = _time(raw["time"], reading, verdicts), positions
+    columns["amount"] = _amount(raw["amount"][0], reading, verdicts) if "amount" in raw else empty
+    columns["sequence"] = np.zeros(size, np.int64)
+    if "sequence" in raw:
+        for part, bits in zip(raw["sequence"], _SEQUENCE_BITS[len(raw["sequence"])], strict=True):
+            columns["sequence"] = columns["sequence"] << bits | _sequence_part(part, bits, reading, verdicts)
+    table = pa.table([columns[name] for name in SCHEMA.names], schema=SCHEMA)
+    return table.filter(verdicts.good) if verdicts.rejects else table, sorted(verdicts.rejects), verdicts.good

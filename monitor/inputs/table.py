@@ -1,0 +1,64 @@
+"""The Arrow table in which transactions travel, and its bridges to the detector and the store."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from detectors._stream import batch
+
+Table = Any
+Numbers = NDArray[np.int64]
+
+PARTITION_BITS = batch.PARTITION_BITS
+EVENT_ORDER = ("time", "sequence", "position")
+TEXTS = ("source", "target", "id", "amount", "asset")
+SCHEMA = pa.schema([(name, pa.int64()) for name in EVENT_ORDER] + [(name, pa.large_string()) for name in TEXTS])
+
+
+class Reject(NamedTuple):
+    """A row or message that is no usable transaction."""
+
+    position: int
+    reason: str  # one word from a fixed set, fit for a metric's label
+    detail: str
+
+
+def numbers(table: Table, name: str) -> Numbers:
+    column: Numbers = table[name].to_numpy()
+    return column
+
+
+def text_buffers(column: Any) -> tuple[Numbers, NDArray[np.uint8]]:
+    """The offsets, from 0, and the bytes of a large-string or large-binary column."""
+    if isinstance(column, pa.ChunkedArray):
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    _, offsets_buffer, data = column.buffers()
+    offsets = np.frombuffer(offsets_buffer, np.int64, len(column) + 1, 8 * column.offset)
+    return offsets - offsets[0], np.frombuffer(data or b"", np.uint8)[offsets[0] : offsets[-1]]
+
+
+def in_event_order(table: Table) -> Table:
+    """Sort a table whose rows are in order of position."""
+    time, sequence = numbers(table, "time"), numbers(table, "sequence")
+    if ((time[1:] > time[:-1]) | ((time[1:] == time[:-1]) & (sequence[1:] >= sequence[:-1]))).all():
+        return table
+    return table.take(np.lexsort((sequence, time)))
+
+
+def to_bytes(table: Table) -> bytes:
+    """An Arrow IPC stream, compressed unless it is tiny."""
+    sink = pa.BufferOutputStream()
+    options = pa.ipc.IpcWriteOptions(compression="lz4" if table.num_rows >= 512 else None, use_threads=False)
+    with pa.ipc.new_stream(sink, SCHEMA, options=options) as writer:
+        writer.write_table(table.select(SCHEMA.names).combine_chunks())
+    return bytes(sink.getvalue())
+
+
+def from_bytes(data: bytes) -> Table:
+    return pa.ipc.open_stream(data, options=pa.ipc.IpcReadOptions(use_threads=False)).read_all()
+
+
+def concatenated(tables: list[Table]) -> Table:
+    return pa.concat_tables(tables) if tables else SCHEMA.empty_table()

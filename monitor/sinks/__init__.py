@@ -1,0 +1,1 @@
+"""Where the daemon delivers alerts and cases."""

@@ -1,0 +1,1 @@
+"""The SQLite store in `state_dir`."""

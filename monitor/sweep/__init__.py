@@ -1,0 +1,1 @@
+"""Sweeps: all circuits of the stored window, in a process of their own."""

@@ -1,0 +1,1 @@
+"""The page, its API, the probes and the stand-alone report."""

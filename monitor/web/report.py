@@ -1,0 +1,45 @@
+"""The page as one file, with a scan's cases inside."""
+
+import base64
+import hashlib
+from collections.abc import Sequence
+from importlib.resources import files
+from pathlib import Path
+
+from monitor.alerts.build import encode
+from monitor.alerts.cases import WEIGHTS, Case
+from monitor.errors import UsageError
+
+SCRIPTS = ("dom.js", "figures.js", "app.js")
+
+_MOST_CASES = 2000
+
+
+def static_text(name: str) -> str:
+    return (files("monitor") / "web" / "static" / name).read_text("utf-8")
+
+
+def _source_hash(text: str) -> str:
+    return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
+
+
+def render_page(embedded: object = None) -> str:
+    """One document whose policy allows its own script and style and nothing else. Without data it asks the API."""
+    style, script = static_text("style.css"), "\n".join(map(static_text, SCRIPTS))
+    policy = f"default-src 'none'; script-src {_source_hash(script)}; style-src {_source_hash(style)}; img-src data:"
+    parts = {
+        "policy": policy if embedded else f"{policy}; connect-src 'self'",
+        "style": style,
+        "script": script,
+        "data": encode({"weights": WEIGHTS, "report": embedded}).decode().replace("<", "\\u003c"),
+    }
+    return static_text("index.html").format_map(parts)
+
+
+def write_report(path: Path, cases: Sequence[Case], source: str, transactions: int, rejected: int) -> None:
+    shown = [case.detail() for case in cases[:_MOST_CASES]]
+    report = {"source": source, "transactions": transactions, "rejected": rejected, "total": len(cases), "cases": shown}
+    try:
+        path.write_text(render_page(report), "utf-8")
+    except OSError as error:
+        raise UsageError(f"cannot write the report {path}: {error.strerror}") from error
