@@ -96,6 +96,16 @@ class Guarded:
             yield np.array([word for record in new for word in record], np.int64) if known else log
 
 
+def check_available(engine: str, open_runtime: Callable[[], Runtime] = open_cuda) -> Runtime:
+    """For the device `gpu`: a runtime, or `NoDeviceError`."""
+    if engine not in GPU_ENGINES:
+        raise NoDeviceError(f"the engine {engine} runs only on the CPU: choose v-fec or t-fec, or another device")
+    try:
+        return open_runtime()
+    except NoDeviceError as error:
+        raise NoDeviceError(f"the device is gpu, but {error}. Use auto or cpu") from error
+
+
 def choose(
     device: str,
     engine: str,
@@ -107,15 +117,13 @@ def choose(
 ) -> Solver:
     """`device` is auto, cpu or gpu. Only `gpu` can raise `NoDeviceError`."""
     cpu = Cpu(engine, threads)
-    if device == "gpu" and engine not in GPU_ENGINES:
-        raise NoDeviceError(f"the engine {engine} runs only on the CPU: choose v-fec or t-fec, or another device")
-    if device == "cpu" or engine not in GPU_ENGINES:
+    if device == "cpu":
         return cpu
     try:
-        runtime = open_runtime()
-    except NoDeviceError as error:
+        runtime = check_available(engine, open_runtime)
+    except NoDeviceError:
         if device == "gpu":
-            raise NoDeviceError(f"the device is gpu, but {error}. Use auto or cpu") from error
+            raise
         return cpu
     budget = budget_bytes or min(runtime.free_bytes() // 2, _DEFAULT_BUDGET_BYTES)
     solver = Guarded(Gpu(runtime, engine, budget), cpu, on_fault)

@@ -1,7 +1,6 @@
 """The `ringwatch` command: its arguments, and how errors become exit statuses."""
 
 import argparse
-import codecs
 import importlib
 import os
 import sys
@@ -12,7 +11,7 @@ from typing import Any
 from monitor import __version__
 from monitor.errors import FatalError
 from monitor.inputs.mapping import PRESETS, TIME_UNITS, parse_columns
-from monitor.units import parse_amount, parse_duration, parse_time_zone
+from monitor.units import parse_amount, parse_duration, parse_encoding, parse_time_zone
 
 _CIRCUIT_ENGINES = ("auto", "johnson", "read-tarjan", "gupta-suzumura", "v-fec", "t-fec")
 
@@ -48,7 +47,7 @@ def _add_file_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", metavar="FILE", help="may be gzipped; - is standard input")
     add("--columns", type=_checked(parse_columns), default={}, metavar="source=A,target=B,…", help="names or numbers")
-    add("--encoding", type=_checked(lambda name: codecs.lookup(name).name), help="for text that is not Unicode")
+    add("--encoding", type=_checked(parse_encoding), help="for text that is not Unicode")
     add("--threads", type=_positive, metavar="N", help="default: all usable cores")
 
 
@@ -131,7 +130,7 @@ def build_parser() -> argparse.ArgumentParser:
     sweep = command("sweep", "service.sweep", "sweep the stored window now")
     sweep.add_argument("--config", required=True, metavar="FILE")
     sweep.add_argument("--device", choices=("auto", "cpu", "gpu"))
-    letters = command("dead-letters", "service.dead_letters", "list rejected messages, or have them read again")
+    letters = command("dead-letters", "inspect.dead_letters", "list rejected messages, or have them read again")
     letters.add_argument("action", choices=("list", "replay"))
     letters.add_argument("--config", required=True, metavar="FILE")
     letters.add_argument("--reason", help="only those with this reason")

@@ -24,7 +24,7 @@ def parse_duration(text: object) -> int:
 
 def format_duration(microseconds: int) -> str:
     """The two largest units, such as `3h 20m`."""
-    parts = []
+    parts: list[str] = []
     for unit, size in list(_DURATION_UNITS.items())[1:]:
         count, microseconds = divmod(microseconds, size)
         if count or parts:
@@ -65,3 +65,15 @@ def parse_time_zone(name: str) -> str:
         return ZoneInfo(name).key
     except (ValueError, LookupError, OSError):
         raise ValueError(f"{quote(name)} is not a time zone: use a name such as UTC or Europe/Berlin") from None
+
+
+def parse_encoding(name: str) -> str:
+    try:
+        b"a".decode(name, "replace")
+    except (ValueError, LookupError):
+        raise ValueError(f"{quote(name)} is not a text encoding: use a name such as cp1251 or utf-16") from None
+    return name
+
+
+def format_now() -> str:
+    return format_time(to_microseconds(datetime.now(UTC).replace(microsecond=0)))

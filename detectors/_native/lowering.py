@@ -4,6 +4,9 @@ Both are pointers to 64-bit words; a vector is the two words (address, capacity)
 int64 or a float64, and an index never wraps around. NUMBA_BOUNDSCHECK=1 checks every index against the capacity.
 """
 
+# Numba's extension API has no type annotations.
+# mypy: allow-subclassing-any, allow-untyped-decorators
+
 import operator
 from typing import Any
 
@@ -21,14 +24,14 @@ WORD = ir.IntType(64)
 BYTE_POINTER = ir.IntType(8).as_pointer()
 
 
-class VectorType(types.Type):  # type: ignore[misc]
+class VectorType(types.Type):
     def __init__(self, dtype: str) -> None:
         self.stored = getattr(types, dtype)
         self.item = types.float64 if dtype == "float64" else types.int64
         super().__init__(f"Vector[{dtype}]")
 
 
-class StructType(types.Type):  # type: ignore[misc]
+class StructType(types.Type):
     def __init__(self, name: str, fields: dict[str, tuple[Any, int]]) -> None:
         self.fields = {field: (numba_type(kind), at) for field, (kind, at) in fields.items()}
         super().__init__(name)
@@ -42,7 +45,7 @@ def numba_type(annotation: Any) -> Any:
 
 @register_model(VectorType)
 @register_model(StructType)
-class _PointerModel(models.PrimitiveModel):  # type: ignore[misc]
+class _PointerModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, WORD.as_pointer())
 
@@ -82,34 +85,34 @@ def item_pointer(context: Any, builder: Any, kind: VectorType, vector: Any, inde
 
 
 @infer_getattr
-class _StructAttributes(AttributeTemplate):  # type: ignore[misc]
+class _StructAttributes(AttributeTemplate):
     key = StructType
 
     def generic_resolve(self, struct: StructType, name: str) -> Any:
         return struct.fields[name][0] if name in struct.fields else None
 
-    @bound_function("struct.copy_from")  # type: ignore[untyped-decorator]
+    @bound_function("struct.copy_from")
     def resolve_copy_from(self, struct: StructType, args: Any, keywords: Any) -> Any:
         return signature(types.none, struct)
 
 
 @infer_getattr
-class _VectorAttributes(AttributeTemplate):  # type: ignore[misc]
+class _VectorAttributes(AttributeTemplate):
     key = VectorType
 
-    @bound_function("vector.reserve")  # type: ignore[untyped-decorator]
+    @bound_function("vector.reserve")
     def resolve_reserve(self, vector: VectorType, args: Any, keywords: Any) -> Any:
         return signature(types.none, types.int64)
 
 
 @infer_global(operator.getitem)
-class _GetItem(AbstractTemplate):  # type: ignore[misc]
+class _GetItem(AbstractTemplate):
     def generic(self, args: Any, keywords: Any) -> Any:
         return signature(args[0].item, args[0], types.int64) if isinstance(args[0], VectorType) else None
 
 
 @infer_global(operator.setitem)
-class _SetItem(AbstractTemplate):  # type: ignore[misc]
+class _SetItem(AbstractTemplate):
     def generic(self, args: Any, keywords: Any) -> Any:
         return signature(types.none, args[0], types.int64, args[0].item) if isinstance(args[0], VectorType) else None
 

@@ -59,7 +59,7 @@ class Vector(Generic[Item]):
     def view(self, count: int) -> NDArray[Any]:
         """The first `count` items, in place: valid while the struct lives and until the vector grows."""
         self.reserve(max(count, 1))
-        raw = (ctypes.c_char * (1 << 46)).from_address(self._words[self._at])  # one ctypes type for every size
+        raw: Any = (ctypes.c_char * (1 << 46)).from_address(self._words[self._at])  # one ctypes type for every size
         return np.frombuffer(raw, self.dtype, count)
 
     def read(self, count: int) -> NDArray[Any]:

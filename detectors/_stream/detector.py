@@ -66,11 +66,11 @@ class Detector:
         self.lateness_us = lateness_us
         self.ceiling = NEVER
         """Expiry acts as if the clock were no later than this."""
-        self._crew, self._counting, self._heartbeat = crew, counting, heartbeat
+        self._crew, self._counting, self.heartbeat = crew, counting, heartbeat
         self._gathering, self._hub_degree = gathering, hub_degree
         self._scratch = Batch()
         self._closing_transactions = 0
-        self._owned: Collection[int] | None = None
+        self._owned: frozenset[int] | None = None
         self.set_rules(rules)
 
     def set_rules(self, rules: Sequence[Rule]) -> None:
@@ -97,7 +97,7 @@ class Detector:
 
     def own(self, partitions: Collection[int] | None) -> None:
         """Report only the cycles whose closing transaction is in one of `partitions`, or all for `None`."""
-        self._owned = partitions
+        self._owned = None if partitions is None else frozenset(partitions)
         for task, _ in self._tasks:
             task.owns_all = partitions is None
             if partitions is not None:
@@ -136,11 +136,13 @@ class Detector:
             closes.fill(0)
             with closing(self._crew.run(workers)) as slices:
                 for _ in slices:
-                    self._heartbeat()
+                    self.heartbeat()
             self._closing_transactions += int(np.count_nonzero(closes))
             findings += collect(
                 self.window, (worker.state.report for worker in workers), self._scratch, index, task.keep
             )
+        for finding in findings:
+            finding.owned = self._owned
         return sorted(findings, key=lambda finding: finding.serial)
 
     def feed(self, batch: Batch, start: int = 0, stop: int | None = None) -> list[Finding]:

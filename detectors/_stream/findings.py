@@ -32,6 +32,8 @@ class Finding:
     rings: list[Ring] = field(default_factory=list)
     unfinished: list[Transaction] = field(default_factory=list)
     """If the budget ran out: all transactions that can be on its cycles, in order of arrival, the trigger last."""
+    owned: frozenset[int] | None = None
+    """The partitions whose closing transactions were searched for, if not all."""
 
 
 def collect(window: Window, reports: Iterable[Report], scratch: Batch, rule: int, max_rings: int) -> list[Finding]:

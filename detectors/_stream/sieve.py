@@ -1,7 +1,7 @@
 """Gather the picks of 64 consecutive triggers at once, one bit each, in a few passes over the window.
 
 The cost follows the window, shared by 64, so this wins where windows are small and dense. It needs arrivals in event
-order. An account's word says for which triggers it is reachable so far; one transaction moves all 64 in an AND and an OR.
+order. An account's word says for which triggers it is reachable so far; a transaction moves all 64 with AND and OR.
 """
 
 from detectors._native.integers import lowest_bit

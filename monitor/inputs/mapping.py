@@ -67,6 +67,13 @@ def parse_columns(text: str) -> dict[str, str]:
         if name not in FIELDS or not column or name in columns:
             raise ValueError(f"{quote(item)} is not FIELD=COLUMN, once each, with FIELD among {', '.join(FIELDS)}")
         columns[name] = column
+    return check_joins(columns)
+
+
+def check_joins(columns: dict[str, str]) -> dict[str, str]:
+    for name, most in (("sequence", 3), ("time", 2)):
+        if columns.get(name, "").count("+") >= most:
+            raise ValueError(f"{name} can join at most {most} columns")
     return columns
 
 

@@ -76,8 +76,12 @@ def _name(field: str, parts: Sequence[Any], verdicts: _Verdicts) -> Any:
     return texts[0] if len(texts) == 1 else pc.binary_join_element_wise(*texts, pa.scalar(":", pa.large_string()))
 
 
+def _joined(parts: Sequence[Any], separator: str) -> Any:
+    return parts[0] if len(parts) == 1 else pc.binary_join_element_wise(*map(as_text, parts), separator)
+
+
 def _time(parts: Sequence[Any], reading: Reading, verdicts: _Verdicts) -> Numbers:
-    column = parts[0] if len(parts) == 1 else pc.binary_join_element_wise(*map(as_text, parts), " ")
+    column = _joined(parts, " ")
     times, problems = read_times(column, reading)
     if problems:
         verdicts.reject(_flags(pc.equal(as_text(column), "")), "missing_field", column, lambda _: "no time")
@@ -132,7 +136,7 @@ def normalise(raw: RawColumns, positions: Numbers, reading: Reading) -> tuple[Ta
         for field in ("source", "target", "id", "asset")
     }
     columns["time"], columns["position"] = _time(raw["time"], reading, verdicts), positions
-    columns["amount"] = _amount(raw["amount"][0], reading, verdicts) if "amount" in raw else empty
+    columns["amount"] = _amount(_joined(raw["amount"], "+"), reading, verdicts) if "amount" in raw else empty
     columns["sequence"] = np.zeros(size, np.int64)
     if "sequence" in raw:
         for part, bits in zip(raw["sequence"], _SEQUENCE_BITS[len(raw["sequence"])], strict=True):

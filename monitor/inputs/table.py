@@ -1,6 +1,6 @@
 """The Arrow table in which transactions travel, and its bridges to the detector and the store."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +10,7 @@ from detectors._stream import batch
 
 Table = Any
 Numbers = NDArray[np.int64]
+Position = TypeVar("Position", int, Numbers)
 
 PARTITION_BITS = batch.PARTITION_BITS
 EVENT_ORDER = ("time", "sequence", "position")
@@ -23,6 +24,11 @@ class Reject(NamedTuple):
     position: int
     reason: str  # one word from a fixed set, fit for a metric's label
     detail: str
+
+
+def split_position(position: Position) -> tuple[Position, Position]:
+    """The offset, or the line of a file, and the partition."""
+    return position >> PARTITION_BITS, position & ((1 << PARTITION_BITS) - 1)
 
 
 def numbers(table: Table, name: str) -> Numbers:
@@ -39,12 +45,17 @@ def text_buffers(column: Any) -> tuple[Numbers, NDArray[np.uint8]]:
     return offsets - offsets[0], np.frombuffer(data or b"", np.uint8)[offsets[0] : offsets[-1]]
 
 
+def is_in_event_order(table: Table) -> bool:
+    """For a table whose rows are in order of position."""
+    time, sequence = numbers(table, "time"), numbers(table, "sequence")
+    return bool(((time[1:] > time[:-1]) | ((time[1:] == time[:-1]) & (sequence[1:] >= sequence[:-1]))).all())
+
+
 def in_event_order(table: Table) -> Table:
     """Sort a table whose rows are in order of position."""
-    time, sequence = numbers(table, "time"), numbers(table, "sequence")
-    if ((time[1:] > time[:-1]) | ((time[1:] == time[:-1]) & (sequence[1:] >= sequence[:-1]))).all():
+    if is_in_event_order(table):
         return table
-    return table.take(np.lexsort((sequence, time)))
+    return table.take(np.lexsort((numbers(table, "sequence"), numbers(table, "time"))))
 
 
 def to_bytes(table: Table) -> bytes:

@@ -84,8 +84,9 @@ def read_one(text: str, reading: Reading) -> int:
         zone: tzinfo = ZoneInfo(reading.time_zone)
         if parts["utc"] or parts["sign"]:
             zone = timezone(timedelta(hours=hours, minutes=minutes) * (-1 if parts["sign"] == "-" else 1))
+        year, month, day = _date(parts, reading.date_order)
         microsecond = int(parts["fraction"][:6].ljust(6, "0"))
-        time = to_microseconds(datetime(*_date(parts, reading.date_order), hour, minute, second, microsecond, zone))
+        time = to_microseconds(datetime(year, month, day, hour, minute, second, microsecond, tzinfo=zone))
     if not EARLIEST <= time <= LATEST:
         raise ValueError("outside the years 1 to 9999: check the time unit")
     return time
@@ -166,7 +167,8 @@ def find_date_order(column: Any, lines: Any) -> str | None:
     shown = [evidence[order][0] for order in orders] or [rows[first != second][0]]
     places = " and ".join(f"{quote(column[int(row)].as_py())} on line {lines[row]}" for row in shown)
     raise UsageError(
-        f"cannot tell whether the day or the month comes first, given {places}. Give --date-order mdy or --date-order dmy"
+        f"cannot tell whether the day or the month comes first, given {places}. "
+        "Give --date-order mdy or --date-order dmy"
     )
 
 

@@ -1,0 +1,148 @@
+"""`scan` and `circuits` on a Dask cluster. Every task is a pure function, so Dask can run it again if a worker dies."""
+
+import contextlib
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from detectors._static.components import Indices
+from detectors._static.problem import Problem
+from detectors._static.solve import Cpu, Solver, Totals
+from detectors._stream.findings import Finding
+from detectors._stream.rule import Rule
+from gpu.devices import NoDeviceError, choose
+from monitor.commands.output import note
+from monitor.errors import FatalError, UsageError
+from monitor.inputs.table import Table, from_bytes, numbers, to_bytes
+from monitor.scanning import Outcome, scan_table
+
+_TASKS_PER_THREAD = 8
+_MOST_ROWS_PER_TASK = 250_000
+_CONNECT_SECONDS = 10
+
+
+@contextlib.contextmanager
+def _client(address: str) -> Iterator[Any]:
+    try:
+        from distributed import Client, KilledWorker
+    except ImportError:
+        raise UsageError("--scheduler needs Dask: install ringwatch's dask extra, here and on the workers") from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise UsageError(f"cannot reach a Dask scheduler at {address}: {error}") from error
+    with client:
+        if not client.nthreads():
+            note("the Dask cluster has no worker yet; waiting for one")
+            client.wait_for_workers(1)
+        try:
+            yield client
+        except NoDeviceError as error:
+            raise UsageError(f"on a Dask worker, {error}") from error
+        except KilledWorker as error:
+            raise FatalError(f"a task kept killing its Dask worker, probably for lack of memory: {error}") from error
+
+
+def _slots(client: Any) -> int:
+    return max(sum(client.nthreads().values()), 1)
+
+
+def _in_order(client: Any, function: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+    """The results of the calls, with only a few under way or waiting to be read."""
+    futures = (client.submit(function, *arguments, pure=False) for arguments in calls)
+    running = deque(islice(futures, 3 * _slots(client)))
+    while running:
+        yield running.popleft().result()
+        running.extend(islice(futures, 1))
+
+
+def _scan_slice(
+    data: bytes, context_rows: int, rule: Rule, threads: int, counting: bool
+) -> tuple[list[Finding], Outcome, int]:
+    table, outcome = from_bytes(data), Outcome()
+    findings = list(scan_table(table, rule, outcome, threads=threads, counting=counting, context_rows=context_rows))
+    return findings, outcome, table.num_rows - context_rows
+
+
+def scan_on_cluster(
+    address: str,
+    table: Table,
+    rule: Rule,
+    outcome: Outcome,
+    threads: int,
+    counting: bool,
+    progress: Callable[[int], object],
+) -> Iterator[Finding]:
+    """Split by time. Each slice comes with the window before it, which it holds but does not report on."""
+    times = numbers(table, "time")
+    with _client(address) as client:
+        began, size = (
+            time.perf_counter(),
+            min(-(-len(times) // (_slots(client) * _TASKS_PER_THREAD)), _MOST_ROWS_PER_TASK),
+        )
+
+        def calls() -> Iterator[tuple[Any, ...]]:
+            for start in range(0, len(times), size):
+                context = int(np.searchsorted(times, times[start] - rule.window_us))
+                yield to_bytes(table.slice(context, start + size - context)), start - context, rule, threads, counting
+
+        for findings, part, rows in _in_order(client, _scan_slice, calls()):
+            outcome.add(part)
+            progress(rows)
+            yield from findings
+        outcome.search_seconds = time.perf_counter() - began
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """A `Solver` that splits by starting vertex. A task's circuits, up to `limit`, are held in its worker's memory."""
+
+    address: str
+    engine: str
+    device: str
+    threads: int
+    limit: int | None
+
+    def _local(self) -> Solver:
+        return choose(self.device, self.engine, self.threads, on_fault=note)
+
+    def _count_part(self, problem: Problem, census: bool) -> Totals:
+        return self._local().count(problem, census=census)
+
+    def _list_part(self, problem: Problem) -> list[Indices]:
+        found, words = [], 0
+        with contextlib.closing(self._local().logs(problem)) as logs:
+            for log in (log for log in logs if log is not None):
+                found.append(log)
+                words += len(log)
+                if self.limit and words > self.limit * (problem.max_length + 2):
+                    break
+        return found
+
+    def _parts(self, client: Any, problem: Problem) -> Iterator[Problem]:
+        """Strided, because the work per source falls steeply."""
+        count = min(len(problem.sources), _slots(client) * _TASKS_PER_THREAD)
+        return (replace(problem, sources=problem.sources[first::count]) for first in range(count))
+
+    def count(self, problem: Problem, *, census: bool = False, deadline: float = math.inf) -> Totals:
+        totals = Totals()
+        with _client(self.address) as client:
+            for part in _in_order(client, self._count_part, ((part, census) for part in self._parts(client, problem))):
+                totals.add(part)
+                if time.monotonic() >= deadline:
+                    return replace(totals, complete=False)
+        return totals
+
+    def logs(self, problem: Problem) -> Generator[Indices | None]:
+        with _client(self.address) as client:
+            for logs in _in_order(client, self._list_part, ((part,) for part in self._parts(client, problem))):
+                yield from logs
+
+    def best_root(self, problem: Problem, undirected: bool, method: str) -> int:
+        return Cpu(threads=self.threads).best_root(problem, undirected, method)

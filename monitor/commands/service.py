@@ -1,0 +1,48 @@
+"""`ringwatch run`, `sweep` and `compile`."""
+
+import asyncio
+import contextlib
+import tempfile
+from argparse import Namespace
+from functools import partial
+
+from monitor.commands.output import note, print_json
+from monitor.service import logs
+from monitor.settings.load import demo_settings, load_settings
+from monitor.store.database import exclusive, explained
+
+
+def run(args: Namespace) -> None:
+    from monitor.service.daemon import Daemon
+
+    with contextlib.ExitStack() as stack:
+        load = partial(load_settings, args.config)
+        if args.demo:
+            load = partial(demo_settings, stack.enter_context(tempfile.TemporaryDirectory(prefix="ringwatch-demo-")))
+        settings = load()
+        logs.configure(settings.log.level, settings.log.format)
+        with exclusive(settings.state_dir, "daemon"), explained(settings.state_dir):
+            asyncio.run(Daemon(settings, load).run())
+
+
+def sweep(args: Namespace) -> None:
+    from monitor.sweep import run
+    from monitor.sweep.job import job_for
+
+    job = job_for(load_settings(args.config))
+    job.device = args.device or job.device
+    report = run.sweep(job)
+    for fault in report["gpu_faults"]:
+        note(fault)
+    if report["alerts"]:
+        note(f"{report['alerts']} new alerts are in the store; the daemon delivers them")
+    print_json(report)
+
+
+def compile_kernels(args: Namespace) -> None:
+    import detectors._stream.detector  # noqa: F401
+    from detectors._native.jit import compile_imported
+
+    compile_imported("_stream")
+    compile_imported("_static")
+    note("all kernels are compiled")

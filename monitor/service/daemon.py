@@ -1,0 +1,160 @@
+"""The daemon's life: start, run, reload, drain."""
+
+import asyncio
+import contextlib
+import gc
+import signal
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from detectors._native.jit import compile_imported
+from detectors._search.crew import Crew, usable_cores
+from monitor import __version__
+from monitor.errors import UsageError
+from monitor.service import logs, parts, systemd
+from monitor.service.engine import Engine
+from monitor.service.health import Health
+from monitor.service.lane import Lane
+from monitor.service.metrics import Metrics
+from monitor.service.pipeline import Pipeline
+from monitor.service.tasks import cancel_all, in_own_thread, until_first_ends
+from monitor.settings.model import Settings
+from monitor.sinks.base import Courier
+from monitor.store import letters
+from monitor.store.database import connect, open_for_daemon
+from monitor.sweep.schedule import Schedule
+from monitor.units import SECOND
+from monitor.web.server import Server
+
+_TICK_SECONDS = 0.25
+_RELOADED: dict[str, Any] = {"rules": True, "sweep": True, "stream": {"max_memory", "when_full"}}
+
+
+class Daemon:
+    def __init__(self, settings: Settings, load_again: Callable[[], Settings]) -> None:
+        self._settings, self._load_again = settings, load_again
+        self._metrics = Metrics()
+        self._health = Health(self._metrics, settings.stream.stall_timeout / SECOND)
+        self._threads = settings.threads or usable_cores()
+        self._source = parts.make_source(settings, self._metrics, self._health)
+        self._server = Server(settings, self._metrics, self._health)
+        self._schedule = Schedule(settings, self._metrics, self._source)
+        self._lane = Lane(settings.state_dir, self._threads, settings.stream.finish_timeout / SECOND)
+        self._stop_asked, self._reload_asked = asyncio.Event(), asyncio.Event()
+        self._couriers: list[Courier] = []
+
+    async def run(self) -> None:
+        """Returns after a signal or the end of the input, once drained. Raises if any part fails for good."""
+        loop = asyncio.get_running_loop()
+        loop.add_signal_handler(signal.SIGTERM, self._stop_asked.set)
+        loop.add_signal_handler(signal.SIGINT, self._stop_asked.set)
+        loop.add_signal_handler(signal.SIGHUP, self._reload_asked.set)
+        sys.setswitchinterval(0.0005)  # a thread that returns from a kernel must not wait 5 ms for the GIL
+        async with contextlib.AsyncExitStack() as stack:
+            await until_first_ends(self._start(stack), self._stop_asked.wait())
+            if self._stop_asked.is_set():
+                return
+            jobs = [self._pipeline.run(), self._keep_house(), *(courier.run() for courier in self._couriers)]
+            core = [asyncio.ensure_future(job) for job in (*jobs, in_own_thread(self._lane.run))]
+            core.append(asyncio.ensure_future(self._watch()))
+            stack.push_async_callback(cancel_all, core)
+            stack.callback(self._lane.stop)
+            intake = self._source.run(), self._replay(), self._reload(), self._schedule.run()
+            await until_first_ends(self._stop_asked.wait(), *intake, *core)
+            await until_first_ends(self._drain(), *core)
+
+    async def _start(self, stack: contextlib.AsyncExitStack) -> None:
+        settings = self._settings
+        self._schedule.check_device()
+        page_url = await self._server.start()
+        stack.push_async_callback(self._server.close)
+        logs.info("starting", version=__version__, page=page_url, threads=self._threads)
+        identity = parts.source_identity(settings)
+        database = stack.enter_context(
+            contextlib.closing(await asyncio.to_thread(open_for_daemon, settings.state_dir, identity))
+        )
+        self._reader = stack.enter_context(contextlib.closing(connect(settings.state_dir)))
+        await in_own_thread(lambda: compile_imported("_stream"))
+        crew = stack.enter_context(contextlib.closing(Crew(self._threads)))
+        engine = await asyncio.to_thread(Engine, database, settings, crew, self._metrics, self._health)
+        self._pipeline = stack.enter_context(contextlib.closing(Pipeline(engine, self._wake_couriers)))
+        for sink in settings.sinks:
+            made = parts.make_sink(sink, settings, page_url)
+            stack.push_async_callback(made.close)
+            self._couriers.append(Courier(sink.label, made, self._reader, self._metrics, self._health))
+        stack.push_async_callback(self._source.close)
+        await self._source.start(self._pipeline)
+        gc.freeze()  # Numba's many objects would make each full collection a pause
+        self._health.beat()
+        self._health.started = True
+        systemd.notify("READY=1")
+        logs.info("ready", page=page_url)
+
+    def _wake_couriers(self) -> None:
+        for courier in self._couriers:
+            if courier.cursor.entry < self._pipeline.engine.last_entry:
+                courier.wake.set()
+
+    async def _tick(self) -> None:
+        cursors = {courier.name: courier.cursor for courier in self._couriers}
+        await self._pipeline.call(lambda engine: engine.tick(cursors, self._lane))
+        for courier in self._couriers:
+            self._metrics.sink_backlog.labels(courier.name).set(self._pipeline.engine.last_entry - courier.cursor.entry)
+
+    async def _keep_house(self) -> None:
+        while True:
+            await self._tick()
+            await asyncio.sleep(_TICK_SECONDS)
+
+    async def _watch(self) -> None:
+        await systemd.feed_watchdog(self._health)
+        await asyncio.Future()
+
+    async def _replay(self) -> None:
+        while True:
+            if marked := letters.marked(self._reader, 1000):
+                await self._source.replay(marked)
+                await self._tick()
+                logs.info("replayed dead letters", count=len(marked))
+            await asyncio.sleep(_TICK_SECONDS)
+
+    async def _reload(self) -> None:
+        while await self._reload_asked.wait():
+            self._reload_asked.clear()
+            try:
+                settings = await asyncio.to_thread(self._load_again)
+                if settings.mode != self._settings.mode:
+                    raise UsageError("source.mode: changing it takes a restart")
+            except UsageError as error:
+                self._metrics.reloads.labels("refused").inc()
+                logs.error("the settings are invalid, so the old ones stay", problem=str(error))
+                continue
+            await self._pipeline.call(partial(Engine.reload, settings=settings))
+            self._schedule.settings = self._server.settings = self._pipeline.engine.settings
+            self._metrics.reloads.labels("applied").inc()
+            logs.info("reloaded", rules=[rule.name for rule in settings.rules])
+            if settings.model_dump(exclude=_RELOADED) != self._settings.model_dump(exclude=_RELOADED):
+                logs.warning(
+                    "only rules, sweep, stream.max_memory and stream.when_full reload; the rest takes a restart"
+                )
+
+    async def _settled(self) -> bool:
+        """At the end of a file, unfinished searches are waited for too; after a signal they wait in the store."""
+        engine, delivered = self._pipeline.engine, [courier.cursor.entry for courier in self._couriers]
+        await self._tick()
+        finishing = engine.waiting_jobs and not self._stop_asked.is_set()
+        return not finishing and all(entry == engine.last_entry for entry in delivered)
+
+    async def _drain(self) -> None:
+        """Commit what was read and deliver it. What a sink does not take in time waits in the store."""
+        systemd.notify("STOPPING=1")
+        logs.info("draining")
+        try:
+            async with asyncio.timeout(self._settings.stream.drain_timeout / SECOND):
+                while not await self._settled():
+                    await asyncio.sleep(0.02)
+        except TimeoutError:
+            logs.warning("stopped before all was delivered; the rest is stored and follows the next start")
+        logs.info("stopped")

@@ -1,0 +1,32 @@
+"""What a source hands to the engine, and what it gets back."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from monitor.inputs.table import Reject, Table
+from monitor.store.blocks import Offsets
+from monitor.store.letters import Letter
+
+
+@dataclass(kw_only=True)
+class Delivery:
+    """Transactions in order of arrival. A shard is a window of its own: a partition in sharded mode, else 0."""
+
+    shard: int = 0
+    table: Table
+    letters: list[Letter]
+    letter_for: Callable[[int, Reject], Letter]  # for a row of the table that the window refuses
+    offsets: Offsets  # those that have advanced
+    silent: bool = False  # already alerted on: only fill the window
+    replayed: Sequence[int] = ()  # the dead letters that this replaces
+    read_at: float = field(default_factory=time.monotonic)
+
+
+class Progress(NamedTuple):
+    """How far everything has been searched and delivered."""
+
+    offsets: Offsets
+    window_from: Offsets  # where to start reading to rebuild the window
+    owned: frozenset[int] | None  # in replicated mode, the partitions for which this holds

@@ -1,0 +1,73 @@
+"""The bounded queue between the event loop and the engine's thread."""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from monitor.service.delivery import Delivery
+from monitor.service.engine import Engine
+
+Result = TypeVar("Result")
+
+_QUEUED_ROWS = 16_384
+
+
+class Pipeline:
+    """Deliveries and calls take effect in the order they were made."""
+
+    def __init__(self, engine: Engine, on_commit: Callable[[], None]) -> None:
+        self.engine = engine
+        self._on_commit = on_commit
+        self._thread = ThreadPoolExecutor(1, "engine")
+        self._queue: list[Delivery] = []
+        self._changed = asyncio.Condition()
+        self._busy = asyncio.Lock()
+        self._failure: Exception | None = None
+
+    async def put(self, delivery: Delivery) -> None:
+        """Waits while the engine is behind or the window is full: that is the back-pressure."""
+
+        def has_room() -> bool:
+            rows = sum(max(queued.table.num_rows + len(queued.letters), 64) for queued in self._queue)
+            return rows < _QUEUED_ROWS and not self.engine.memory.full
+
+        async with self._changed:
+            await self._changed.wait_for(has_room)
+            self._queue.append(delivery)
+            self._changed.notify_all()
+
+    async def call(self, action: Callable[[Engine], Result]) -> Result:
+        """Process all that is queued in one commit, then run `action` on the engine's thread."""
+        async with self._busy:
+            async with self._changed:
+                deliveries, self._queue = self._queue, []
+                self._changed.notify_all()
+                # Shielded: a caller that is cancelled must not take the deliveries with it.
+                done = asyncio.shield(asyncio.wrap_future(self._thread.submit(self._work, deliveries, action)))
+            result = await done
+        self._on_commit()
+        async with self._changed:
+            self._changed.notify_all()
+        return result
+
+    def _work(self, deliveries: list[Delivery], action: Callable[[Engine], Result]) -> Result:
+        if self._failure:
+            raise self._failure
+        try:
+            if deliveries:
+                self.engine.process(deliveries)
+            return action(self.engine)
+        except Exception as error:
+            self._failure = error  # memory is now ahead of the store, so nothing more may be committed
+            raise
+
+    async def run(self) -> None:
+        while True:
+            async with self._changed:
+                await self._changed.wait_for(lambda: self._queue)
+            await self.call(lambda _: None)
+
+    def close(self) -> None:
+        self.engine.abandoned = True
+        self._thread.shutdown()

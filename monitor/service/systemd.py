@@ -1,0 +1,28 @@
+"""systemd's notification protocol. Without NOTIFY_SOCKET, nothing is sent."""
+
+import asyncio
+import os
+import socket
+
+from monitor.service import logs
+from monitor.service.health import Health
+
+
+def notify(message: str) -> None:
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel:
+            channel.setblocking(False)
+            try:
+                channel.sendto(message.encode(), "\0" + address[1:] if address.startswith("@") else address)
+            except OSError as error:
+                logs.warning("cannot notify systemd", problem=str(error))
+
+
+async def feed_watchdog(health: Health) -> None:
+    """Feed it for as long as the pipeline is alive, so that systemd restarts a daemon that hangs."""
+    seconds = int(os.environ.get("WATCHDOG_USEC", 0)) / 1e6
+    if seconds and os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid()):
+        while True:
+            if health.alive:
+                notify("WATCHDOG=1")
+            await asyncio.sleep(seconds / 3)

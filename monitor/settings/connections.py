@@ -1,0 +1,177 @@
+"""Settings for sources and sinks, and for how they connect."""
+
+import ssl
+from typing import Annotated, Any, Literal, Self
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, Field, SecretStr, model_validator
+
+from monitor.inputs.mapping import FIELDS, PRESETS, Reading, check_joins
+from monitor.settings.fields import Count, ExistingFile, LocalPath, Name, Secret, Section, Servers, Size, Topic, Url
+from monitor.units import parse_encoding, parse_time_zone
+
+
+class Tls(Section):
+    ca_file: ExistingFile | None = None
+    cert_file: ExistingFile | None = None
+    key_file: ExistingFile | None = None
+    key_password: Secret | None = None
+
+    def context(self) -> ssl.SSLContext:
+        context = ssl.create_default_context(cafile=self.ca_file)
+        if self.cert_file:
+            password = self.key_password.get_secret_value() if self.key_password else ""
+            context.load_cert_chain(self.cert_file, self.key_file, password)
+        return context
+
+    @model_validator(mode="after")
+    def _loads(self) -> Self:
+        if self.key_file and not self.cert_file:
+            raise ValueError("key_file needs cert_file")
+        try:
+            self.context()
+        except OSError as error:
+            raise ValueError(f"the certificates or the key cannot be loaded: {error}") from None
+        return self
+
+
+class Sasl(Section):
+    mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"]
+    username: Name
+    password: Secret
+
+
+class KafkaConnection(Section):
+    bootstrap_servers: Servers | None = None
+    tls: Tls | None = None
+    sasl: Sasl | None = None
+
+    def client_options(self) -> dict[str, Any]:
+        """Keyword arguments for any aiokafka client."""
+        options: dict[str, Any] = {"bootstrap_servers": self.bootstrap_servers, "client_id": "ringwatch"}
+        if self.tls:
+            options |= {"security_protocol": "SSL", "ssl_context": self.tls.context()}
+        if self.sasl:
+            options |= {
+                "security_protocol": "SASL_SSL" if self.tls else "SASL_PLAINTEXT",
+                "sasl_mechanism": self.sasl.mechanism,
+                "sasl_plain_username": self.sasl.username,
+                "sasl_plain_password": self.sasl.password.get_secret_value(),
+            }
+        return options
+
+
+class Registry(Section):
+    url: Url
+    username: Name | None = None
+    password: Secret | None = None
+    tls: Tls | None = None
+
+
+def _known_fields(columns: dict[str, str]) -> dict[str, str]:
+    if unknown := sorted(set(columns) - set(FIELDS)):
+        raise ValueError(f"{unknown[0]!r} is not a field: choose from {', '.join(FIELDS)}")
+    return check_joins(columns)
+
+
+def _known_preset(name: str) -> str:
+    if name not in PRESETS:
+        raise ValueError(f"choose from {', '.join(PRESETS)}")
+    return name
+
+
+class _Mapped(Section):
+    preset: Annotated[str, AfterValidator(_known_preset)] | None = None
+    columns: Annotated[dict[str, Name], AfterValidator(_known_fields)] = {}  # noqa: RUF012
+    time_unit: Literal["s", "ms", "us", "ns", "d"] | None = None
+    time_zone: Annotated[str, AfterValidator(parse_time_zone)] = "UTC"
+    date_order: Literal["mdy", "dmy"] | None = None
+    decimal_mark: Literal[".", ","] | None = None
+
+    def reading(self) -> Reading:
+        return Reading(**self.model_dump(include=set(Reading.__dataclass_fields__)))
+
+
+class KafkaSource(KafkaConnection, _Mapped):
+    kind: Literal["kafka"]
+    bootstrap_servers: Servers
+    topic: Topic
+    group_id: Name = "ringwatch"
+    mode: Literal["single", "replicated", "sharded"] = "single"
+    format: Literal["json", "avro"] = "json"
+    envelope: Literal["none", "debezium"] = "none"
+    decimal_scale: Annotated[int, Field(ge=0, le=99)] | None = None
+    registry: Registry | None = None
+    max_message_size: Size = 1 << 20
+    on_missing_offsets: Literal["stop", "skip"] = "stop"
+
+    @model_validator(mode="after")
+    def _has_registry(self) -> Self:
+        if self.format == "avro" and not self.registry:
+            raise ValueError('format = "avro" needs a [source.registry] with a url')
+        return self
+
+
+class FileSource(_Mapped):
+    kind: Literal["file"]
+    path: ExistingFile
+    encoding: Annotated[str, AfterValidator(parse_encoding)] | None = None
+    follow: bool = True
+
+
+class DemoSource(Section):
+    kind: Literal["demo"]
+    seed: Annotated[int, Field(ge=0)] = 1
+    per_second: Count = 1000
+
+
+class _Sink(Section):
+    name: Name | None = None
+
+
+def _host(url: SecretStr) -> str:
+    return urlsplit(url.get_secret_value()).netloc.rpartition("@")[2]
+
+
+class StdoutSink(_Sink):
+    kind: Literal["stdout"]
+
+    @property
+    def label(self) -> str:
+        return self.name or self.kind
+
+
+class FileSink(_Sink):
+    kind: Literal["file"]
+    path: LocalPath
+
+    @property
+    def label(self) -> str:
+        return self.name or f"file:{self.path.name}"
+
+
+class KafkaSink(KafkaConnection, _Sink):
+    kind: Literal["kafka"]
+    topic: Topic
+    compression: Literal["gzip", "snappy", "lz4", "zstd"] | None = None
+    idempotent: bool = False
+
+    @property
+    def label(self) -> str:
+        return self.name or f"kafka:{self.topic}"
+
+
+class HttpSink(_Sink):
+    kind: Literal["webhook", "alertmanager"]
+    url: Url
+    secret: Secret | None = None
+    token: Secret | None = None
+    tls: Tls | None = None
+
+    @property
+    def label(self) -> str:
+        return self.name or f"{self.kind}:{_host(self.url)}"
+
+
+Source = Annotated[KafkaSource | FileSource | DemoSource, Field(discriminator="kind")]
+Sink = Annotated[StdoutSink | FileSink | KafkaSink | HttpSink, Field(discriminator="kind")]

@@ -1,0 +1,164 @@
+"""The whole settings file. `docs/settings.md` explains each key."""
+
+from collections import Counter
+from functools import cached_property
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from detectors._stream.rule import Rule
+from detectors._stream.upkeep import MAX_RULES
+from monitor.alerts.cases import Grouping
+from monitor.errors import UsageError
+from monitor.inputs.ignore import ignored_accounts
+from monitor.settings.connections import KafkaSink, KafkaSource, Sink, Source, StdoutSink
+from monitor.settings.fields import (
+    Address,
+    Amount,
+    Count,
+    Duration,
+    ExistingFile,
+    Interval,
+    Listen,
+    LocalPath,
+    Name,
+    Secret,
+    Section,
+    Size,
+)
+from monitor.units import DAY, SECOND
+
+_DEFAULT_MAX_LENGTH = 10
+_MINUTE = 60 * SECOND
+
+
+class Filters(Section):
+    min_length: Count = 2
+    min_amount: Amount | None = None
+    same_asset: bool = False
+    ignore: list[str] = []  # noqa: RUF012
+    ignore_file: ExistingFile | None = None
+
+    def ignored(self) -> frozenset[str]:
+        try:
+            return ignored_accounts(self.ignore, self.ignore_file)
+        except UsageError as error:
+            raise ValueError(f"ignore_file: {error}") from None
+
+
+class RuleSettings(Filters):
+    name: Name
+    kind: Literal["temporal", "bounded"]
+    window: Duration
+    max_length: Count | None = None
+    ties: Literal["strict", "sequence"] = "strict"
+    hop_ratio: tuple[Amount, Amount] | None = None
+    engine: str = "auto"
+    max_rings: Count = 10
+    budget_steps: Annotated[int, Field(ge=0, lt=2**62)] = 1_000_000
+
+    @cached_property
+    def rule(self) -> Rule:
+        return Rule(
+            window_us=self.window,
+            max_length=self.max_length or (_DEFAULT_MAX_LENGTH if self.kind == "temporal" else None),
+            ignore=self.ignored(),
+            budget_steps=self.budget_steps or None,
+            **self.model_dump(
+                include={"kind", "min_length", "ties", "same_asset", "min_amount", "hop_ratio", "engine", "max_rings"}
+            ),
+        )
+
+    @model_validator(mode="after")
+    def _means_something(self) -> Self:
+        _ = self.rule
+        return self
+
+
+class Stream(Section):
+    allowed_lateness: Duration = 60 * _MINUTE
+    max_future: Duration = 10 * _MINUTE
+    max_memory: Size | None = None
+    when_full: Literal["pause", "evict"] = "pause"
+    finish_backlog: Annotated[int, Field(ge=0)] = 1000
+    finish_timeout: Interval = _MINUTE
+    stall_timeout: Interval = _MINUTE
+    drain_timeout: Interval = 15 * SECOND
+    dead_letter_retention: Interval = 30 * DAY
+
+
+class Cases(Section):
+    span: Duration = Grouping.span_us
+    hub_neighbours: Count = Grouping.hub_neighbours
+    full_amount: Annotated[float, Field(gt=0, allow_inf_nan=False)] = Grouping.full_amount
+    notify_score: Annotated[float, Field(ge=0, le=100)] = 0
+    cooldown: Duration = DAY
+    retention: Interval = 90 * DAY
+
+    def grouping(self) -> Grouping:
+        return Grouping(span_us=self.span, hub_neighbours=self.hub_neighbours, full_amount=self.full_amount)
+
+
+class Sweep(Filters):
+    name: Name = "sweep"
+    every: Interval = 60 * _MINUTE
+    window: Interval = 30 * DAY
+    max_length: Count = 12
+    time_limit: Interval = 10 * _MINUTE
+    max_alerts: Annotated[int, Field(ge=0)] = 100
+    device: Literal["auto", "cpu", "gpu"] = "auto"
+    engine: Literal["auto", "johnson", "read-tarjan", "gupta-suzumura", "v-fec", "t-fec"] = "auto"
+    device_memory: Size | None = None
+
+    @model_validator(mode="after")
+    def _has_lengths(self) -> Self:
+        if self.max_length < self.min_length:
+            raise ValueError(f"max_length ({self.max_length}) is below min_length ({self.min_length})")
+        return self
+
+
+class Http(Section):
+    listen: Listen = Address("127.0.0.1", 9464)
+    token: Secret | None = None
+    public_url: Annotated[str, Field(pattern=r"^https?://\S+$")] | None = None
+
+
+class Log(Section):
+    level: Literal["debug", "info", "warning", "error"] = "info"
+    format: Literal["auto", "json", "text"] = "auto"
+
+
+class Settings(Section):
+    state_dir: LocalPath
+    threads: Annotated[int, Field(ge=1, le=1024)] | None = None
+    source: Source
+    rules: Annotated[list[RuleSettings], Field(min_length=1, max_length=MAX_RULES)]
+    sinks: list[Sink] = [StdoutSink(kind="stdout")]  # noqa: RUF012
+    stream: Stream = Stream()
+    cases: Cases = Cases()
+    sweep: Sweep | None = None
+    http: Http = Http()
+    log: Log = Log()
+
+    @property
+    def mode(self) -> str:
+        return self.source.mode if isinstance(self.source, KafkaSource) else "single"
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        searches: list[RuleSettings | Sweep] = [*self.rules, *([self.sweep] if self.sweep else [])]
+        for key, names in (("rules", [s.name for s in searches]), ("sinks", [sink.label for sink in self.sinks])):
+            for name, count in Counter(names).items():
+                if count > 1:
+                    raise ValueError(f"{key}: two are called {name!r}; give each its own name")
+        if self.mode == "sharded" and not all(search.same_asset for search in searches):
+            raise ValueError(
+                'source.mode: "sharded" would miss cycles unless each rule and the sweep has same_asset = true'
+            )
+        for index, sink in enumerate(self.sinks):
+            if isinstance(sink, KafkaSink) and not sink.bootstrap_servers:
+                if not isinstance(self.source, KafkaSource):
+                    raise ValueError(f"sinks[{index}].bootstrap_servers: required, as the source is not Kafka")
+                if sink.topic == self.source.topic:
+                    raise ValueError(f"sinks[{index}].topic: alerts would be read back as transactions; use another")
+        return self

@@ -1,0 +1,71 @@
+"""Kafka records to tables and dead letters, off the event loop."""
+
+import asyncio
+import base64
+from collections.abc import Sequence
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from monitor.inputs.avro import AvroReader
+from monitor.inputs.messages import MessageDecoder
+from monitor.inputs.table import Numbers, Reject, Table
+from monitor.service.health import Health, UnavailableError
+from monitor.service.metrics import Metrics
+from monitor.service.peers import http_call
+from monitor.settings.connections import KafkaSource, Registry
+from monitor.sources.base import future_rows, without_rows
+from monitor.store.letters import Letter
+
+
+async def _ask_registry(registry: Registry, path: str) -> Any:
+    headers = {}
+    if registry.username:
+        credentials = f"{registry.username}:{registry.password.get_secret_value() if registry.password else ''}"
+        headers["Authorization"] = f"Basic {base64.b64encode(credentials.encode()).decode()}"
+    status, body = await http_call(
+        "GET", f"{registry.url.get_secret_value().rstrip('/')}/{path}", registry.tls, headers
+    )
+    try:
+        answer = msgspec.json.decode(body, type=dict[str, Any])
+    except ValueError:  # a proxy's error page, even a 404, is not the registry's word
+        answer = {}
+    if status == 200 and "schema" in answer:
+        return answer
+    if status == 404 and answer.get("error_code") in (40401, 40402, 40403):
+        return None
+    raise UnavailableError(f"HTTP {status} from the schema registry")
+
+
+def letter_for_row(table: Table, row: int, reject: Reject) -> Letter:
+    return Letter(*reject, table["original"][row].as_py(), table["timestamp_ms"][row].as_py())
+
+
+class Decoding:
+    def __init__(self, settings: KafkaSource, max_future_us: int, metrics: Metrics, health: Health) -> None:
+        self._max_future_us, self._metrics, self.avro = max_future_us, metrics, None
+        if settings.format == "avro" and (registry := settings.registry):
+            self.avro = AvroReader(lambda path: health.retry("registry", lambda: _ask_registry(registry, path)))
+        self._decoder = MessageDecoder(settings, self.avro)
+
+    def _decode(
+        self, values: Sequence[Any], positions: Numbers, timestamps: Sequence[int | None]
+    ) -> tuple[Table, list[Letter]]:
+        table, rejects, skipped = self._decoder.decode(values, positions, timestamps)
+        for reason, count in skipped.items():
+            self._metrics.skipped.labels(reason).inc(count)
+        future = future_rows(table, self._max_future_us)
+        letters = [letter_for_row(table, row, reject) for row, reject in future.items()]
+        if rejects:
+            row_of = dict(zip(positions.tolist(), range(len(values)), strict=True))
+            letters += [Letter(*it, values[row_of[it.position]], timestamps[row_of[it.position]]) for it in rejects]
+        return without_rows(table, list(future)), sorted(letters, key=lambda letter: letter.position)
+
+    async def __call__(
+        self, values: Sequence[Any], positions: Sequence[int] | Numbers, timestamps: Sequence[int | None]
+    ) -> tuple[Table, list[Letter]]:
+        """Rows keep the order of the messages. Waits while a schema is needed and the registry is down."""
+        if self.avro:
+            await self.avro.learn(values)
+        return await asyncio.to_thread(self._decode, values, np.asarray(positions, np.int64), timestamps)

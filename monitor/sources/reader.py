@@ -1,0 +1,150 @@
+"""Read a topic's partitions into buffers, from given offsets and with no silent jump."""
+
+import time
+from collections.abc import Collection
+from itertools import pairwise
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+from aiokafka import AIOKafkaConsumer, TopicPartition
+from aiokafka.errors import OffsetOutOfRangeError
+
+from monitor.errors import UsageError
+from monitor.inputs.table import PARTITION_BITS, numbers, split_position
+from monitor.service import logs
+from monitor.service.metrics import Metrics
+from monitor.service.peers import close_quietly, kafka_call
+from monitor.settings.connections import KafkaSource
+from monitor.sources.base import BATCH_ROWS
+from monitor.sources.decoding import Decoding
+from monitor.sources.merge import Buffer
+from monitor.store.blocks import Offsets
+
+_POLL_RECORDS = 500
+_POLL_MS = 100
+_STALL_SECONDS = 30
+
+
+class Reader:
+    """It is in no group, so it may stop polling for as long as the pipeline pushes back."""
+
+    def __init__(self, settings: KafkaSource, decoding: Decoding, metrics: Metrics) -> None:
+        self.buffers: dict[int, Buffer] = {}
+        self._settings, self._decoding, self._metrics = settings, decoding, metrics
+        self._heard: dict[int, float] = {}
+        self._warned_of_keys = False
+        self._consumer = AIOKafkaConsumer(
+            enable_auto_commit=False,
+            auto_offset_reset="none",
+            isolation_level="read_committed",
+            fetch_max_wait_ms=_POLL_MS,
+            **settings.client_options(),
+        )
+
+    def _named(self, partition: int) -> TopicPartition:
+        return TopicPartition(self._settings.topic, partition)
+
+    async def start(self) -> None:
+        async with kafka_call():
+            await self._consumer.start()
+
+    async def close(self) -> None:
+        await close_quietly(self._consumer.stop())
+
+    async def _bounds(self, ask: Any, partitions: Collection[int]) -> Offsets:
+        async with kafka_call():
+            found = await ask([self._named(partition) for partition in partitions]) if partitions else {}
+        return {name.partition: offset for name, offset in found.items()}
+
+    async def beginnings(self, partitions: Collection[int]) -> Offsets:
+        return await self._bounds(self._consumer.beginning_offsets, partitions)
+
+    async def refresh_ends(self) -> None:
+        for partition, end in (await self._bounds(self._consumer.end_offsets, self.buffers)).items():
+            self.buffers[partition].end = max(end, self.buffers[partition].end)
+
+    async def assign(self, buffers: dict[int, Buffer]) -> None:
+        self.buffers, self._heard = buffers, dict.fromkeys(buffers, time.monotonic())
+        self._consumer.assign([self._named(partition) for partition in buffers])
+        for partition, buffer in buffers.items():
+            self._consumer.seek(self._named(partition), buffer.read)
+        await self.refresh_ends()
+
+    def missing(self, partition: int, wanted: int, beginning: int) -> int:
+        """Stop, or skip loudly, when Kafka no longer has an offset. Returns where to go on."""
+        place = f"partition {partition} of {self._settings.topic}"
+        if beginning <= wanted:
+            raise UsageError(
+                f"{place} ends before offset {wanted}, which was reached earlier: the topic was recreated or "
+                "truncated. Set a new state_dir and a new source.group_id"
+            )
+        if self._settings.on_missing_offsets == "stop":
+            raise UsageError(
+                f"Kafka has deleted offsets {wanted} to {beginning - 1} of {place} before they were read, so cycles "
+                'would be missed. To go on without them, set source.on_missing_offsets = "skip"'
+            )
+        logs.error("skipping messages that Kafka has deleted", partition=partition, first=wanted, last=beginning - 1)
+        self._metrics.missing.inc(beginning - wanted)
+        return beginning
+
+    async def _poll(self, names: list[TopicPartition], wait: bool) -> dict[TopicPartition, list[Any]]:
+        async with kafka_call(seconds=None):  # it has a timeout of its own, and must not be cancelled by another
+            try:
+                return dict(await self._consumer.getmany(*names, timeout_ms=_POLL_MS * wait, max_records=_POLL_RECORDS))
+            except OffsetOutOfRangeError as error:
+                lost = error.args[0]
+        for name, wanted in lost.items():
+            beginning = (await self.beginnings([name.partition]))[name.partition]
+            self._consumer.seek(name, self.missing(name.partition, wanted, beginning))
+        return {}
+
+    async def _note_positions(self, polled: Collection[int]) -> None:
+        now = time.monotonic()
+        for partition, buffer in self.buffers.items():
+            name = self._named(partition)
+            async with kafka_call():
+                position = await self._consumer.position(name)  # past the gaps that transactions and compaction leave
+            if position > buffer.read or position >= buffer.end or partition not in polled:
+                self._heard[partition] = now
+            highwater = self._consumer.highwater(name)
+            if highwater is not None and highwater < buffer.fence:  # or all below the fence would pass in silence
+                self.missing(partition, buffer.fence, 0)
+            stable = self._consumer.last_stable_offset(name)
+            buffer.read, buffer.end = position, max(buffer.end, stable or 0)
+            stalled = now - self._heard[partition] > _STALL_SECONDS
+            if stalled and not buffer.stalled:
+                logs.warning("a partition with a backlog gives nothing; the others go on", partition=partition)
+            buffer.stalled = stalled
+
+    async def fill(self, wait: bool) -> bool:
+        """Read what is there, up to about a batch, into the buffers that have room. True if there was anything."""
+        room = max(2 * BATCH_ROWS // len(self.buffers), _POLL_RECORDS)
+        held = {partition: buffer.rows for partition, buffer in self.buffers.items()}
+        polled = {partition for partition, rows in held.items() if rows < room}
+        values, timestamps, positions = list[Any](), list[int | None](), []
+        while len(values) < BATCH_ROWS and (names := [self._named(p) for p in polled if held[p] < room]):
+            fetched = await self._poll(names, wait and not values)
+            for name, records in fetched.items():
+                values += map(attrgetter("value"), records)
+                timestamps += map(attrgetter("timestamp"), records)
+                offsets = np.fromiter(map(attrgetter("offset"), records), np.int64, len(records))
+                positions.append(offsets << PARTITION_BITS | name.partition)
+                held[name.partition] += len(records)
+                if self._settings.mode == "sharded" and records[0].key is None and not self._warned_of_keys:
+                    self._warned_of_keys = True
+                    logs.warning(
+                        "a message has no key: sharded mode misses cycles unless each asset keeps to one partition"
+                    )
+            if sum(map(len, fetched.values())) < _POLL_RECORDS:
+                break
+        if values:
+            table, letters = await self._decoding(values, np.concatenate(positions), timestamps)
+            owners = split_position(numbers(table, "position"))[1]
+            bounds = [0, *(np.flatnonzero(np.diff(owners)) + 1).tolist(), len(owners)] if len(owners) else []
+            for start, stop in pairwise(bounds):
+                self.buffers[int(owners[start])].tables.append(table.slice(start, stop - start))
+            for letter in letters:
+                self.buffers[split_position(letter.position)[1]].letters.append(letter)
+        await self._note_positions(polled)
+        return bool(values)

@@ -1,0 +1,46 @@
+"""Stored cases, found by score, rule or account."""
+
+from collections.abc import Collection, Iterator
+
+import msgspec
+
+from monitor.alerts.cases import Case
+from monitor.store.database import Database
+
+_decode = msgspec.json.Decoder(Case).decode
+
+
+def save(database: Database, cases: Collection[Case]) -> None:
+    database.executemany(
+        "INSERT INTO cases VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO UPDATE SET score = ?2, last_time = ?3, body = ?4",
+        ((case.id, case.score, case.last_us, msgspec.json.encode(case)) for case in cases),
+    )
+    tags = (
+        (kind, tag, case.id)
+        for case in cases
+        for kind, names in (("account", case.accounts), ("rule", case.rules))
+        for tag in names
+    )
+    database.executemany("INSERT OR IGNORE INTO case_tags VALUES (?, ?, ?)", tags)
+
+
+def active_since(database: Database, time: int) -> Iterator[Case]:
+    return (_decode(body) for (body,) in database.execute("SELECT body FROM cases WHERE last_time >= ?", (time,)))
+
+
+def expire(database: Database, before: int) -> None:
+    database.execute("DELETE FROM cases WHERE id IN (SELECT id FROM cases WHERE last_time < ? LIMIT 2000)", (before,))
+
+
+def find(database: Database, case_id: str) -> Case | None:
+    row = database.execute("SELECT body FROM cases WHERE id = ?", (case_id,)).fetchone()
+    return _decode(row[0]) if row else None
+
+
+def ranked(database: Database, tags: dict[str, str], limit: int, offset: int) -> tuple[int, list[Case]]:
+    """How many cases have all the tags (`account`, `rule`), and a page of them, highest score first."""
+    condition = " AND ".join(["1", *["id IN (SELECT case_id FROM case_tags WHERE kind = ? AND tag = ?)"] * len(tags)])
+    values = [value for tag in tags.items() for value in tag]
+    total = database.execute(f"SELECT COUNT(*) FROM cases WHERE {condition}", values).fetchone()[0]
+    query = f"SELECT body FROM cases WHERE {condition} ORDER BY score DESC, id LIMIT ? OFFSET ?"
+    return total, [_decode(body) for (body,) in database.execute(query, [*values, limit, offset])]

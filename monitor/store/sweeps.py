@@ -1,0 +1,64 @@
+"""Sweep reports, the alerts that sweeps leave for the daemon, and the circuits that have been reported."""
+
+from collections.abc import Iterable
+
+import msgspec
+
+from monitor.alerts.build import Json, circuit_key, encode
+from monitor.store.database import Database
+from monitor.units import format_now, parse_time
+
+_REPORTS_KEPT = 50
+
+
+def save_report(database: Database, number: int | None, report: Json) -> int:
+    """Store a new report, or update one; return its number."""
+    number = database.execute("REPLACE INTO sweeps VALUES (?, ?)", (number, encode(report))).lastrowid or 0
+    database.execute("DELETE FROM sweeps WHERE id <= ?", (number - _REPORTS_KEPT,))
+    return number
+
+
+def last_report(database: Database, *, ended: bool = False) -> tuple[int, Json] | None:
+    for number, body in database.execute("SELECT id, body FROM sweeps ORDER BY id DESC").fetchall():
+        report = msgspec.json.decode(body)
+        if not ended or report["status"] != "running":
+            return number, report
+    return None
+
+
+def mark_failed(database: Database, problem: str | None = None) -> None:
+    """Close a report that its process left open. Call it only while holding the sweep lock."""
+    if (last := last_report(database)) and last[1]["status"] == "running":
+        ending = {"status": "failed", "problem": problem or "its process ended before it did", "ended_at": format_now()}
+        save_report(database, last[0], last[1] | ending)
+
+
+def remember(database: Database, alerts: Iterable[Json]) -> None:
+    """Note the circuit of each listed ring, for sweeps with `same_asset` and without."""
+    rows = []
+    for alert in alerts:
+        for ring in alert["rings"]:
+            assets = {transaction.get("asset", "") for transaction in ring["transactions"]}
+            keys = {circuit_key(ring["accounts"], asset) for asset in {"", *(assets if len(assets) == 1 else ())}}
+            rows += [(key, parse_time(alert["time"])) for key in keys]
+    database.executemany("INSERT INTO reported VALUES (?1, ?2) ON CONFLICT DO UPDATE SET time = MAX(time, ?2)", rows)
+
+
+def was_reported(database: Database, key: str) -> bool:
+    return database.execute("SELECT 1 FROM reported WHERE circuit = ?", (key,)).fetchone() is not None
+
+
+def forget_before(database: Database, time: int) -> None:
+    database.execute(
+        "DELETE FROM reported WHERE circuit IN (SELECT circuit FROM reported WHERE time < ? LIMIT 5000)", (time,)
+    )
+
+
+def leave_alerts(database: Database, alerts: list[Json]) -> None:
+    database.executemany("INSERT INTO sweep_alerts VALUES (NULL, ?)", ((encode(alert),) for alert in alerts))
+    remember(database, alerts)
+
+
+def take_alerts(database: Database) -> list[Json]:
+    rows = database.execute("DELETE FROM sweep_alerts RETURNING id, body").fetchall()
+    return [msgspec.json.decode(body) for _, body in sorted(rows)]

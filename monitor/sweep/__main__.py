@@ -1,0 +1,17 @@
+"""The process that the daemon starts for a sweep. The job comes on standard input."""
+
+import os
+import sys
+
+os.nice(19)  # before the imports, which are a second of work
+
+import msgspec  # noqa: E402
+
+from monitor.errors import FatalError  # noqa: E402
+from monitor.sweep.job import Job  # noqa: E402
+from monitor.sweep.run import sweep  # noqa: E402
+
+try:
+    sweep(msgspec.json.decode(sys.stdin.buffer.read(), type=Job))
+except FatalError as error:
+    sys.exit(str(error))

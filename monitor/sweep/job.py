@@ -1,0 +1,50 @@
+"""What a sweep is asked to do, in a form that can be handed to another process."""
+
+from decimal import Decimal
+
+import msgspec
+
+from detectors._search.crew import usable_cores
+from monitor.settings.model import Settings, Sweep
+from monitor.units import SECOND
+
+
+class Job(msgspec.Struct, kw_only=True):
+    state_dir: str
+    name: str
+    window_us: int
+    min_length: int
+    max_length: int
+    min_amount: Decimal | None
+    same_asset: bool
+    ignore: list[str]
+    seconds: float
+    max_alerts: int
+    device: str
+    engine: str
+    device_memory: int | None
+    threads: int
+
+
+def job_for(settings: Settings) -> Job:
+    """Without a `[sweep]`, the defaults, over as much as the rules keep."""
+    sweep = settings.sweep or Sweep(same_asset=settings.mode == "sharded")
+    copied = {
+        "name",
+        "min_length",
+        "max_length",
+        "min_amount",
+        "same_asset",
+        "max_alerts",
+        "device",
+        "engine",
+        "device_memory",
+    }
+    return Job(
+        state_dir=str(settings.state_dir),
+        window_us=sweep.window,
+        ignore=sorted(sweep.ignored()),
+        seconds=sweep.time_limit / SECOND,
+        threads=settings.threads or usable_cores(),
+        **sweep.model_dump(include=copied),
+    )

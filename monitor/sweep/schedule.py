@@ -1,0 +1,102 @@
+"""Start a sweep process every so often, and account for how it ended."""
+
+import asyncio
+import contextlib
+import sys
+import time
+
+import msgspec
+
+from gpu.devices import NoDeviceError, check_available
+from monitor.alerts.build import Json
+from monitor.errors import UsageError
+from monitor.service import logs
+from monitor.service.metrics import Metrics
+from monitor.settings.model import Settings
+from monitor.sources.base import Source
+from monitor.store import sweeps
+from monitor.store.database import connect, exclusive
+from monitor.sweep.job import job_for
+from monitor.units import SECOND, parse_time
+
+_GRACE_SECONDS = 300  # beyond the time limit: for compiling at low priority, and for a step that cannot be cut short
+
+
+class Schedule:
+    def __init__(self, settings: Settings, metrics: Metrics, source: Source) -> None:
+        self.settings = settings
+        self._metrics, self._source = metrics, source
+
+    def check_device(self) -> None:
+        if self.settings.sweep and self.settings.sweep.device == "gpu":
+            try:
+                check_available(self.settings.sweep.engine)
+            except NoDeviceError as error:
+                raise UsageError(f"sweep.device: {error}") from error
+
+    def _last_report(self, problem: str | None = None) -> Json | None:
+        """With `problem`, first close a report that was left open. Raises `UsageError` while a sweep is running."""
+        state_dir = self.settings.state_dir
+        with exclusive(state_dir, "sweep"), contextlib.closing(connect(state_dir)) as database:
+            sweeps.mark_failed(database, problem)
+            last = sweeps.last_report(database)
+            return last[1] if last else None
+
+    async def _spawn(self) -> str | None:
+        """Returns what went wrong."""
+        job = await asyncio.to_thread(job_for, self.settings)
+        command = sys.executable, "-P", "-m", "monitor.sweep"
+        pipe = asyncio.subprocess.PIPE
+        process = await asyncio.create_subprocess_exec(
+            *command, stdin=pipe, stdout=pipe, stderr=pipe, start_new_session=True
+        )
+        try:
+            _, errors = await asyncio.wait_for(
+                process.communicate(msgspec.json.encode(job)), job.seconds + _GRACE_SECONDS
+            )
+        except TimeoutError:
+            return "it was killed for running far past its time limit"
+        finally:
+            if process.returncode is None:
+                process.kill()
+                await process.wait()
+        last_words = errors.decode(errors="replace").strip().rpartition("\n")[2]
+        return f"it ended with status {process.returncode}: {last_words}".rstrip(": ") if process.returncode else None
+
+    def _account(self, report: Json | None, problem: str | None) -> None:
+        metrics = self._metrics
+        metrics.sweeps.labels("failed" if problem or not report else report["status"]).inc()
+        if problem or not report:
+            logs.error("the sweep failed", problem=problem)
+            return
+        metrics.sweep_seconds.set(report["seconds"])
+        metrics.sweep_circuits.set(report["circuits"])
+        metrics.sweep_length.set(report["complete_up_to_length"])
+        metrics.sweep_time.set_to_current_time()
+        for fault in report["gpu_faults"]:
+            metrics.gpu_faults.inc()
+            logs.error("GPU fault", problem=fault)
+        shown = ("status", "device", "seconds", "circuits", "complete_up_to_length", "alerts", "alerts_capped")
+        (logs.info if report["status"] == "complete" else logs.warning)("swept", **{key: report[key] for key in shown})
+
+    async def run(self) -> None:
+        """The interval runs from the end of the last sweep, also across a restart."""
+        ended = time.time()
+        with contextlib.suppress(UsageError):
+            if report := await asyncio.to_thread(self._last_report):
+                ended = parse_time(report["ended_at"]) / SECOND
+        while True:
+            await asyncio.sleep(0.2)
+            sweep = self.settings.sweep
+            if not sweep or not self._source.sweeps or time.time() < ended + sweep.every / SECOND:
+                continue
+            try:
+                await asyncio.to_thread(self._last_report)
+                try:
+                    problem = await self._spawn()
+                except (OSError, ValueError) as error:
+                    problem = f"it could not be started: {error}"
+                self._account(await asyncio.to_thread(self._last_report, problem), problem)
+            except UsageError as error:
+                logs.info("left out a sweep", reason=str(error))
+            ended = time.time()

@@ -1,0 +1,83 @@
+"""The stored window as a graph without times, and the way back from a circuit to its transactions."""
+
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from detectors._static.problem import Arcs
+from detectors._stream.batch import Transaction
+from monitor.inputs.table import Numbers, Table, concatenated, numbers
+from monitor.store import blocks
+from monitor.store.database import Database, transaction
+from monitor.sweep.job import Job
+
+
+def _at_least(amounts: Any, least: Decimal) -> Any:
+    """Floats decide all but the closest calls."""
+    rough = pc.if_else(pc.equal(amounts, ""), None, amounts).cast(pa.float64()).fill_null(-1.0).to_numpy()
+    enough = rough >= float(least)
+    for row in np.flatnonzero(np.isclose(rough, float(least), rtol=1e-9, atol=0)).tolist():
+        enough[row] = Decimal(amounts[row].as_py()) >= least
+    return enough
+
+
+def read_window(database: Database, job: Job) -> Table:
+    """One consistent view: the transactions of the sweep's window that pass its filters."""
+    tables, ignored = [], pa.array(job.ignore, pa.large_string())
+    with transaction(database, writing=False):
+        for shard, standing in blocks.standings(database).items():
+            since = standing.clock - job.window_us
+            for table, _, _ in blocks.read_blocks(database, shard, since):
+                keep = numbers(table, "time") >= since
+                if job.min_amount is not None:
+                    keep &= _at_least(table["amount"], job.min_amount)
+                tables.append(table if keep.all() else table.filter(keep))
+    table = concatenated(tables)
+    return table.filter(pc.invert(pc.or_(*(pc.is_in(table[end], ignored) for end in ("source", "target")))))
+
+
+def _numbered(*columns: Any) -> tuple[Any, Numbers]:
+    chunks = [chunk for column in columns for chunk in column.chunks]
+    encoded = pa.chunked_array(chunks, pa.large_string()).combine_chunks().dictionary_encode()
+    return encoded.dictionary, encoded.indices.to_numpy().astype(np.int64)
+
+
+@dataclass
+class View:
+    """Arc `i` is row `i` of the table. With `same_asset`, a vertex is an account in one asset."""
+
+    table: Table
+    same_asset: bool
+
+    def __post_init__(self) -> None:
+        self._names, ends = _numbered(self.table["source"], self.table["target"])
+        self._assets, assets = _numbered(self.table["asset"]) if self.same_asset else (pa.array([""]), ends[:1] * 0)
+        self._keys, ends = np.unique(np.resize(assets, len(ends)) << 32 | ends, return_inverse=True)
+        self.accounts = len(self._names)
+        self.arcs = Arcs(len(self._keys), ends[: self.table.num_rows], ends[self.table.num_rows :])
+
+    def account(self, vertex: int) -> str:
+        return str(self._names[int(self._keys[vertex]) & 0xFFFFFFFF].as_py())
+
+    def asset(self, vertex: int) -> str:
+        return str(self._assets[int(self._keys[vertex]) >> 32].as_py())
+
+    @cached_property
+    def _by_pair(self) -> tuple[Numbers, Numbers]:
+        pairs = self.arcs.tails << 32 | self.arcs.heads
+        rows = np.lexsort((numbers(self.table, "time"), pairs))
+        return pairs[rows], rows
+
+    def evidence(self, circuit: list[int]) -> list[Transaction]:
+        """The latest transaction of each hop, in the circuit's order and ending with the newest."""
+        pairs, rows = self._by_pair
+        hops = [tail << 32 | head for tail, head in zip(circuit, circuit[1:] + circuit[:1], strict=True)]
+        chosen = rows[np.searchsorted(pairs, hops, "right") - 1].tolist()
+        cycle = [Transaction(**self.table.slice(row, 1).to_pylist()[0]) for row in chosen]
+        after = cycle.index(max(cycle)) + 1
+        return cycle[after:] + cycle[:after]
