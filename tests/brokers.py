@@ -90,7 +90,7 @@ class Broker:
     def __exit__(self, *_):
         self.stop()
 
-    def _admin(self, use):
+    def admin(self, use):
         async def run():
             admin = AIOKafkaAdminClient(bootstrap_servers=self.address)
             await admin.start()
@@ -103,13 +103,13 @@ class Broker:
 
     def topic(self, partitions=1):
         name = f"test-{uuid.uuid4().hex[:12]}"
-        response = self._admin(lambda admin: admin.create_topics([NewTopic(name, partitions, 1)]))
+        response = self.admin(lambda admin: admin.create_topics([NewTopic(name, partitions, 1)]))
         assert not any(error[1] for error in response.topic_errors), response
         return name
 
     def committed(self, group, topic, partitions):
         wanted = [TopicPartition(topic, partition) for partition in range(partitions)]
-        offsets = self._admin(lambda admin: admin.list_consumer_group_offsets(group, partitions=wanted))
+        offsets = self.admin(lambda admin: admin.list_consumer_group_offsets(group, partitions=wanted))
         return [max(offsets[partition].offset, 0) if partition in offsets else 0 for partition in wanted]
 
     def produce(self, topic, messages, **options):

@@ -49,7 +49,7 @@ class Health:
             self.problems[component] = problem
         elif not problem and component in self.problems:
             del self.problems[component]
-            logs.info("component is back", component=component)
+            logs.info("component is up", component=component)
 
     async def retry(
         self,

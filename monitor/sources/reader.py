@@ -53,7 +53,7 @@ class Reader:
         await close_quietly(self._consumer.stop())
 
     async def _bounds(self, ask: Any, partitions: Collection[int]) -> Offsets:
-        async with kafka_call():
+        async with kafka_call(seconds=5):  # asked every second, so this is how an outage is first noticed
             found = await ask([self._named(partition) for partition in partitions]) if partitions else {}
         return {name.partition: offset for name, offset in found.items()}
 

@@ -1,0 +1,57 @@
+groups:
+  - name: ringwatch
+    rules:
+      - alert: RingwatchDown
+        expr: up{job="ringwatch"} == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "ringwatch cannot be scraped"
+      - alert: RingwatchLagging
+        expr: sum without (partition) (ringwatch_consumer_lag_messages) > 100000
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "Over 100,000 messages wait, so alerts are late"
+      - alert: RingwatchStalled
+        expr: time() - ringwatch_heartbeat_timestamp_seconds > 120
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "The pipeline has shown no life for two minutes"
+      - alert: RingwatchComponentDown
+        expr: ringwatch_component_up == 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.component }} is down; /readyz says why"
+      - alert: RingwatchSearchesIncomplete
+        expr: increase(ringwatch_incomplete_searches_total[15m]) > 100
+        labels: { severity: info }
+        annotations:
+          summary: "Rule {{ $labels.rule }} often runs out of budget"
+      - alert: RingwatchSearchesAbandoned
+        expr: increase(ringwatch_background_searches_total{outcome!="finished"}[15m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "Some incomplete alerts will get no follow-up"
+      - alert: RingwatchDeadLetters
+        expr: increase(ringwatch_rejects_total[15m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "Messages are rejected as {{ $labels.reason }}; see ringwatch dead-letters list"
+      - alert: RingwatchLosingTransactions
+        expr: increase(ringwatch_evicted_transactions_total[15m]) + increase(ringwatch_missing_messages_total[15m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "Transactions were evicted or skipped, so cycles may be missed"
+      - alert: RingwatchSweepFailed
+        expr: increase(ringwatch_sweeps_total{outcome!="complete"}[6h]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "A sweep ended as {{ $labels.outcome }}"
+      - alert: RingwatchGpuFault
+        expr: increase(ringwatch_gpu_faults_total[6h]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "The GPU failed and a sweep fell back to the CPU"

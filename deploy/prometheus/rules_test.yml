@@ -1,0 +1,111 @@
+# promtool test rules rules_test.yml. In each test the instance `bad` must fire and `good` must not.
+rule_files: [rules.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - { series: 'up{job="ringwatch",instance="bad"}', values: 0x30 }
+      - { series: 'up{job="ringwatch",instance="good"}', values: 1x30 }
+    alert_rule_test:
+      - alertname: RingwatchDown
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: bad, job: ringwatch }
+            exp_annotations: { summary: "ringwatch cannot be scraped" }
+  - interval: 1m
+    input_series:
+      - { series: 'ringwatch_consumer_lag_messages{partition="0",instance="bad"}', values: 60000x30 }
+      - { series: 'ringwatch_consumer_lag_messages{partition="0",instance="good"}', values: 60000x30 }
+      - { series: 'ringwatch_consumer_lag_messages{partition="1",instance="bad"}', values: 60000x30 }
+      - { series: 'ringwatch_consumer_lag_messages{partition="1",instance="good"}', values: 10x30 }
+    alert_rule_test:
+      - alertname: RingwatchLagging
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad }
+            exp_annotations: { summary: "Over 100,000 messages wait, so alerts are late" }
+  - interval: 1m
+    input_series:
+      - { series: 'ringwatch_heartbeat_timestamp_seconds{instance="bad"}', values: 0x30 }
+      - { series: 'ringwatch_heartbeat_timestamp_seconds{instance="good"}', values: 0+60x30 }
+    alert_rule_test:
+      - alertname: RingwatchStalled
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: bad }
+            exp_annotations: { summary: "The pipeline has shown no life for two minutes" }
+  - interval: 1m
+    input_series:
+      - { series: 'ringwatch_component_up{component="kafka",instance="bad"}', values: 0x30 }
+      - { series: 'ringwatch_component_up{component="kafka",instance="good"}', values: 1x30 }
+    alert_rule_test:
+      - alertname: RingwatchComponentDown
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: bad, component: kafka }
+            exp_annotations: { summary: "kafka is down; /readyz says why" }
+  - interval: 1m
+    input_series:
+      - { series: 'ringwatch_incomplete_searches_total{rule="r",instance="bad"}', values: 0+10x30 }
+      - { series: 'ringwatch_incomplete_searches_total{rule="r",instance="good"}', values: 0+1x30 }
+    alert_rule_test:
+      - alertname: RingwatchSearchesIncomplete
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: info, instance: bad, rule: r }
+            exp_annotations: { summary: "Rule r often runs out of budget" }
+  - interval: 1m
+    input_series:
+      - { series: 'ringwatch_background_searches_total{outcome="timed_out",instance="bad"}', values: 0+1x30 }
+      - { series: 'ringwatch_background_searches_total{outcome="timed_out",instance="good"}', values: 0x30 }
+      - { series: 'ringwatch_background_searches_total{outcome="finished",instance="bad"}', values: 0+1x30 }
+      - { series: 'ringwatch_background_searches_total{outcome="finished",instance="good"}', values: 0+1x30 }
+    alert_rule_test:
+      - alertname: RingwatchSearchesAbandoned
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad, outcome: timed_out }
+            exp_annotations: { summary: "Some incomplete alerts will get no follow-up" }
+  - interval: 1m
+    input_series:
+      - { series: 'ringwatch_rejects_total{reason="late",instance="bad"}', values: 0+1x30 }
+      - { series: 'ringwatch_rejects_total{reason="late",instance="good"}', values: 7x30 }
+    alert_rule_test:
+      - alertname: RingwatchDeadLetters
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad, reason: late }
+            exp_annotations: { summary: "Messages are rejected as late; see ringwatch dead-letters list" }
+  - interval: 1m
+    input_series:
+      - { series: 'ringwatch_evicted_transactions_total{instance="bad"}', values: 0+5x30 }
+      - { series: 'ringwatch_evicted_transactions_total{instance="good"}', values: 0x30 }
+      - { series: 'ringwatch_missing_messages_total{instance="bad"}', values: 0x30 }
+      - { series: 'ringwatch_missing_messages_total{instance="good"}', values: 0x30 }
+    alert_rule_test:
+      - alertname: RingwatchLosingTransactions
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: bad }
+            exp_annotations: { summary: "Transactions were evicted or skipped, so cycles may be missed" }
+  - interval: 1m
+    input_series:
+      - { series: 'ringwatch_sweeps_total{outcome="failed",instance="bad"}', values: 0x10 1x20 }
+      - { series: 'ringwatch_sweeps_total{outcome="failed",instance="good"}', values: 0x30 }
+      - { series: 'ringwatch_sweeps_total{outcome="complete",instance="bad"}', values: 0+1x30 }
+      - { series: 'ringwatch_sweeps_total{outcome="complete",instance="good"}', values: 0+1x30 }
+    alert_rule_test:
+      - alertname: RingwatchSweepFailed
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad, outcome: failed }
+            exp_annotations: { summary: "A sweep ended as failed" }
+  - interval: 1m
+    input_series:
+      - { series: 'ringwatch_gpu_faults_total{instance="bad"}', values: 0x10 1x20 }
+      - { series: 'ringwatch_gpu_faults_total{instance="good"}', values: 0x30 }
+    alert_rule_test:
+      - alertname: RingwatchGpuFault
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad }
+            exp_annotations: { summary: "The GPU failed and a sweep fell back to the CPU" }

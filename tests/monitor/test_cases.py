@@ -1,0 +1,81 @@
+import csv
+import io
+import os
+import pty
+import subprocess
+
+import pyarrow.parquet
+import pytest
+
+from detectors._stream.batch import Transaction
+from detectors._stream.findings import Finding, Ring
+from monitor.alerts.build import build_alert
+from monitor.alerts.cases import CaseBook, Grouping
+from monitor.inputs.table import concatenated
+from monitor.sources.payments import Payments
+from monitor.units import DAY, SECOND
+from tests.support import RINGWATCH, json_lines, ringwatch, triangle, write_lines
+
+TEMPORAL = "--rule", "temporal", "--window", "24h"
+
+
+def alert(accounts, time=0, amounts=None, assets=None):
+    hops = zip(accounts, accounts[1:] + accounts[:1], amounts or [""] * 99, assets or [""] * 99, strict=False)
+    cycle = [
+        Transaction(time + n * SECOND, 0, 0, a, b, "", amount, asset) for n, (a, b, amount, asset) in enumerate(hops)
+    ]
+    return build_alert("rule", Finding(0, 0, cycle[-1], 1, 1, [Ring(len(cycle), 0, cycle, 1)]))
+
+
+def test_a_ring_gives_its_duration_its_smallest_hop_and_the_share_that_came_back():
+    [ring] = alert("abc", amounts=["100.00", "9e1", "95"])["rings"]
+    assert (ring["duration_seconds"], ring["amount"], ring["returned_share"]) == (2, "9e1", 0.95)
+    [exchanged] = alert("abc", amounts=["100", "1", "80"], assets=["EUR", "BTC", "EUR"])["rings"]
+    assert "amount" not in exchanged and exchanged["returned_share"] == 0.8
+
+
+def test_alerts_that_share_an_account_within_the_span_are_one_case():
+    book = CaseBook(Grouping())
+    first = book.file(alert("abc"))
+    assert book.file(alert("cde", DAY)) is first
+    assert book.file(alert("xyz", DAY)) is not first
+    assert book.file(alert("abc", 3 * DAY)) is not first
+    assert [case.alert_count for case in book.close_idle(3 * DAY)] in ([2, 1], [1, 2])
+
+
+def test_a_hub_does_not_merge_everything_and_its_rings_still_repeat_into_their_own_case():
+    book = CaseBook(Grouping())
+    cases = [book.file(alert(["exchange", f"a{n}", f"b{n}"], n)) for n in range(200)]
+    assert len({case.id for case in cases}) > 190
+    assert book.file(alert(["exchange", "a100", "b100"], 500)) is cases[100]
+
+
+def test_each_factor_raises_the_score():
+    def score(repeats=1, **options):
+        book = CaseBook(Grouping())
+        return [book.file(alert("ab", n * 9 * SECOND, **options)) for n in range(repeats)][-1].score
+
+    assert score() < score(amounts=["100", "10"]) < score(amounts=["10", "10"]) < score(amounts=["900", "900"])
+    assert score(16, amounts=["1e6", "1e6"]) == pytest.approx(100, abs=0.1) and score(2) > score()
+
+
+def test_on_the_demo_stream_every_planted_ring_is_found_and_outranks_the_background(tmp_path):
+    payments, chunks = Payments(), range(400)
+    pyarrow.parquet.write_table(concatenated([payments.chunk(chunk) for chunk in chunks]), tmp_path / "demo.parquet")
+    cases = json_lines(
+        ringwatch("scan", tmp_path / "demo.parquet", *TEMPORAL, "--max-length", 6, "--cases", "json").stdout
+    )
+    planted = {tuple(hop.source for hop in ring) for chunk in chunks if (ring := payments.fast_ring(chunk))}
+    assert {tuple(case["ring"]) for case in cases[: len(planted)]} == planted
+    assert len(cases) > 2 * len(planted) == 200
+
+
+def test_csv_is_inert_in_a_spreadsheet_and_the_table_in_a_terminal(tmp_path):
+    path = write_lines(tmp_path / "in.jsonl", triangle("=1+1\x1b[2J", amount="5", asset="@SUM(A1)"))
+    [row] = csv.DictReader(io.StringIO(ringwatch("scan", path, *TEMPORAL, "--cases").stdout))
+    assert (row["asset"], row["amount"]) == ("'@SUM(A1)", "5")
+    assert not any(cell.startswith(("=", "@")) for cell in row.values())
+    reading, terminal = pty.openpty()
+    subprocess.run([RINGWATCH, "scan", path, *TEMPORAL, "--cases"], stdout=terminal, check=True)
+    shown = os.read(reading, 10_000).decode()
+    assert shown.split()[:2] == ["score", "amount"] and "=1+1\\x1b[2Ja →" in shown and "\x1b" not in shown

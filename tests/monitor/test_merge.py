@@ -1,0 +1,43 @@
+import random
+
+import pyarrow as pa
+import pytest
+
+from monitor.inputs.table import PARTITION_BITS, split_position
+from monitor.sources.merge import Buffer, release
+
+
+def merged(rng, partitions, fences):
+    """Read the partitions in random turns and pieces; return (time, partition, offset, silent) in order of release."""
+    buffers = {p: Buffer(released=0, read=0, end=len(times), fence=fences.get(p, 0)) for p, times in partitions.items()}
+    rows, offsets = [], {}
+    while any(buffer.released < buffer.end for buffer in buffers.values()):
+        partition = rng.choice(list(buffers))
+        buffer = buffers[partition]
+        if piece := range(buffer.read, min(buffer.read + rng.choice([1, 7, 200]), buffer.end)):
+            positions = [offset << PARTITION_BITS | partition for offset in piece]
+            times = partitions[partition][piece.start : piece.stop]
+            buffer.tables.append(pa.table({"time": times, "sequence": [0] * len(piece), "position": positions}))
+            buffer.read = piece.stop
+        if taken := release(buffers, rng.choice([5, 1000])):
+            rows += [
+                (it["time"], *split_position(it["position"])[::-1], taken.silent) for it in taken.table.to_pylist()
+            ]
+            offsets |= taken.offsets
+            assert all(offsets[p] == sum(row[1] == p for row in rows) for p in offsets)
+    return rows
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_backlog_comes_out_in_time_order_despite_outliers_and_what_is_below_the_fences_comes_first(seed):
+    rng = random.Random(seed)
+    partitions = {p: sorted(rng.sample(range(10**6), size)) for p, size in enumerate([400, 40, 0, 3])}
+    outliers = {rng.randrange(20): 10**9, rng.randrange(20, 38): -(10**9)}
+    partitions[1] = [outliers.get(offset, time) for offset, time in enumerate(partitions[1])]
+    fences = {0: rng.randrange(400), 1: 39} if seed % 2 else {}
+    rows = merged(rng, partitions, fences)
+    for partition, times in partitions.items():
+        assert [row[0] for row in rows if row[1] == partition] == times
+    assert all(silent == (offset < fences.get(partition, 0)) for _, partition, offset, silent in rows)
+    usual = [(not silent, time) for time, _, _, silent in rows if abs(time) != 10**9]
+    assert usual == sorted(usual)

@@ -1,0 +1,115 @@
+import asyncio
+import io
+import json
+import random
+
+import fastavro
+import numpy as np
+import pytest
+
+from monitor.inputs.avro import AvroReader
+from monitor.inputs.messages import MessageDecoder
+from monitor.service.metrics import REJECT_REASONS
+from monitor.settings.connections import KafkaSource
+from monitor.units import format_time
+from tests.monitor.test_files import mutated
+
+ROW = {"id": 1, "source": "a", "target": "b", "time": 1_700_000_000, "amount": "12.50"}
+
+
+def decode(messages, avro=None, **options):
+    decoder = MessageDecoder(KafkaSource(kind="kafka", bootstrap_servers="127.0.0.1:1", topic="t", **options), avro)
+    values = [json.dumps(message).encode() if isinstance(message, dict) else message for message in messages]
+    return decoder.decode(values, np.arange(len(values)), [1_700_000_000_123] * len(values))
+
+
+def test_values_keep_their_digits_and_each_message_is_read_by_itself():
+    messages = [
+        b'{"source": 7, "target": " 007 ", "time": 1700000000.25, "amount": 1.10}',
+        b'{"source": "0xAB", "target": "NA", "time": 1700000000250, "amount": 50000000000000000000001, "sequence": 3}',
+        b'\xef\xbb\xbf{"source": "a", "target": "b", "time": "2023-11-14T23:13:20.25+01:00", "amount": null}',
+    ]
+    rows = decode(messages).table.to_pylist()
+    assert [(row["source"], row["target"], row["amount"], row["sequence"]) for row in rows] == [
+        ("7", "007", "1.10", 0),
+        ("0xab", "NA", "50000000000000000000001", 3),
+        ("a", "b", "", 0),
+    ]
+    assert {format_time(row["time"]) for row in rows} == {"2023-11-14T22:13:20.250000Z"}
+    assert [decode([message]).table.to_pylist()[0] | {"position": n} for n, message in enumerate(messages)] == rows
+
+
+def test_what_a_single_message_cannot_settle_is_rejected_until_a_setting_does():
+    messages = [ROW | {"time": "01/02/2026"}, ROW | {"amount": "1,234"}]
+    assert [reject.reason for reject in decode(messages).rejects] == ["bad_time", "bad_amount"]
+    assert decode(messages, date_order="mdy", decimal_mark=".").table["amount"].to_pylist() == ["12.50", "1234"]
+
+
+def test_brackets_in_text_are_not_nesting():
+    assert decode([ROW | {"memo": '\\"[{' * 100, "items": [[1]] * 100}]).table.num_rows == 1
+
+
+def test_debezium_takes_inserts_and_snapshots_and_accounts_for_the_rest():
+    events = [
+        {"op": "c", "after": ROW},
+        {"payload": {"op": "r", "after": ROW | {"amount": {"scale": 3, "value": "MNQ="}}}},
+        {"op": "u", "before": ROW, "after": ROW | {"status": "settled"}},
+        {"op": "u", "before": ROW, "after": ROW | {"amount": "1"}},
+        {"op": "d", "before": ROW},
+        None,
+        ROW,
+    ]
+    table, rejects, skipped = decode(events, envelope="debezium")
+    assert table["amount"].to_pylist() == ["12.50", "12.500"]
+    assert [reject.reason for reject in rejects] == ["update", "delete", "unreadable"]
+    assert skipped == {"unchanged": 1, "tombstone": 1}
+
+
+DECIMAL = {"field": "amount", "name": "org.apache.kafka.connect.data.Decimal", "parameters": {"scale": "2"}}
+WRAPPED = {
+    "schema": {"fields": [{"field": "after", "fields": [DECIMAL, {"field": "time", "name": "io.debezium.time.Date"}]}]},
+    "payload": {"op": "c", "after": ROW | {"amount": "BOI=", "time": 20_458}},
+}
+
+
+def test_debezium_decimals_and_dates_by_the_schema_or_by_a_setting():
+    [row] = decode([WRAPPED], envelope="debezium").table.to_pylist()
+    assert (row["amount"], format_time(row["time"])) == ("12.50", "2026-01-05T00:00:00Z")
+    assert decode([WRAPPED["payload"]], envelope="debezium", decimal_scale=5).table["amount"].to_pylist() == ["0.01250"]
+    assert decode([WRAPPED["payload"]], envelope="debezium").rejects[0].reason == "bad_amount"
+
+
+def avro_sample():
+    kinds = {"id": "long", "source": "string", "target": ["null", "string"], "amount": "double"}
+    kinds["time"] = {"type": "long", "logicalType": "timestamp-millis"}
+    schema = {"type": "record", "name": "Row", "fields": [{"name": name, "type": kind} for name, kind in kinds.items()]}
+    stream = io.BytesIO()
+    fastavro.schemaless_writer(stream, schema, ROW | {"amount": 12.5})
+
+    async def fetch(path):
+        return {"schema": json.dumps(schema)}
+
+    reader, message = AvroReader(fetch), b"\0\0\0\0\1" + stream.getvalue()
+    asyncio.run(reader.learn([message]))
+    return message, {"avro": reader}
+
+
+@pytest.mark.parametrize("kind", ["json", "debezium", "avro"])
+def test_every_damaged_message_is_a_row_a_reject_or_a_skip(kind):
+    samples = {
+        "json": (json.dumps(ROW).encode(), {}),
+        "debezium": (json.dumps(WRAPPED).encode(), {"envelope": "debezium"}),
+    }
+    (sample, options), rng, kept = avro_sample() if kind == "avro" else samples[kind], random.Random(1), 0
+    odd = [None, True, [], {}, -(2**63), 2**64, 1e308, "", "\0", "\ufffd", "1e99", "9" * 200, "0000-00-00", "-1.5", "٣"]
+    for _ in range(150):
+        messages = [mutated(rng, sample) for _ in range(rng.choice([1, 60]))]
+        messages += [
+            ROW | {rng.choice([*ROW, "sequence", "asset"]): rng.choice(odd)} for _ in range(rng.choice([0, 1, 9]))
+        ]
+        table, rejects, skipped = decode(messages, **options)
+        assert table.num_rows + len(rejects) + skipped.total() == len(messages)
+        assert {reject.reason for reject in rejects} <= set(REJECT_REASONS)
+        assert all(format_time(time) for time in table["time"].to_pylist())
+        kept += table.num_rows
+    assert kept > 20

@@ -1,0 +1,208 @@
+"""The installed command, a running daemon, and what some tests need from outside the checkout."""
+
+import contextlib
+import json
+import os
+import random
+import shutil
+import signal
+import sqlite3
+import subprocess
+import sys
+import urllib.error
+import urllib.request
+from collections import Counter
+from pathlib import Path
+
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from tests.brokers import free_port, wait_for
+
+ROOT = Path(__file__).parent.parent
+SHARED = ROOT.parent / "shared"
+RINGWATCH = Path(sys.executable).with_name("ringwatch")
+RULE = {"name": "scan", "kind": "temporal", "window": "60s", "max_length": 6}
+
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the public data sets are not beside the checkout")
+
+
+def tool(name):
+    """A system tool. CI installs them all, so there a missing one is a failure."""
+    if path := shutil.which(name):
+        return path
+    assert not os.environ.get("CI"), f"{name} is missing"
+    pytest.skip(f"{name} is not installed")
+
+
+def ringwatch(*arguments, status=0, **options):
+    result = subprocess.run([RINGWATCH, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+    assert result.returncode == status, result.stderr
+    assert "Traceback" not in result.stderr
+    return result
+
+
+def json_lines(text):
+    return [json.loads(line) for line in text.splitlines(keepends=True) if line.endswith("\n")]
+
+
+def toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key} = {toml(item)}" for key, item in value.items()) + "}"
+    return f"[{', '.join(map(toml, value))}]" if isinstance(value, list) else json.dumps(value, default=str)
+
+
+def fetch(url, headers=None):
+    """The status and the text; status 0 if nothing listens."""
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        with opener.open(urllib.request.Request(url, headers=headers or {}), timeout=20) as response:
+            return response.status, response.read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read().decode()
+    except OSError:
+        return 0, ""
+
+
+def payment(number, source, target, time, **more):
+    return {"id": f"t{number}", "source": source, "target": target, "time": time, **more}
+
+
+def triangle(name="", start=0, **more):
+    return [
+        payment(f"{name}{start}-{hop}", name + "abc"[hop], name + "bca"[hop], start + hop, **more) for hop in range(3)
+    ]
+
+
+def random_payments(seed, count, accounts=40, assets=("EUR",)):
+    """One a second, so that `RULE` finds a cycle for about one in ten."""
+    rng = random.Random(seed)
+    return [
+        payment(n, *(f"a{a}" for a in rng.sample(range(accounts), 2)), 1_700_000_000 + n)
+        | {"amount": f"{rng.randrange(1, 500)}.50", "asset": rng.choice(assets)}
+        for n in range(count)
+    ]
+
+
+def write_lines(path, payments):
+    with path.open("a") as file:
+        file.writelines(json.dumps(payment) + "\n" for payment in payments)
+    return path
+
+
+def scan(folder, payments, *options):
+    path = folder / "clean.jsonl"
+    path.unlink(missing_ok=True)
+    rule = "--rule", "temporal", "--window", "60s", "--max-length", 6
+    return json_lines(ringwatch("scan", write_lines(path, payments), *rule, *options).stdout)
+
+
+def cycles_by_ring(alerts):
+    """A late transaction can add cycles to a ring that an earlier alert listed."""
+    counts = Counter()
+    for alert in alerts:
+        assert alert["complete"] and len(alert["rings"]) == alert["ring_count"]
+        counts.update({ring["id"]: ring["cycle_count"] for ring in alert["rings"]})
+    return counts
+
+
+class Daemon:
+    """The installed daemon in a folder of its own. Unless told otherwise it follows `input.jsonl` into a file sink."""
+
+    def __init__(self, folder, **settings):
+        folder.mkdir(exist_ok=True)
+        self.folder, self.process, self.config = folder, None, folder / "ringwatch.toml"
+        self.input, self.state = folder / "input.jsonl", folder / "state"
+        self.input.touch()
+        self.port = free_port()
+        self.settings = {
+            "state_dir": "state",
+            "source": {"kind": "file", "path": "input.jsonl"},
+            "rules": [RULE],
+            "sinks": [{"kind": "file", "path": "alerts.jsonl"}],
+            "http": {"listen": f"127.0.0.1:{self.port}"},
+        }
+        self.configure(**settings)
+
+    def configure(self, **settings):
+        self.settings |= settings
+        self.config.write_text("".join(f"{key} = {toml(value)}\n" for key, value in self.settings.items()))
+
+    def launch(self, environment=None, **options):
+        with (self.folder / "log").open("ab") as log, (self.folder / "out").open("ab") as out:
+            command = [RINGWATCH, "run", "--config", self.config]
+            self.process = subprocess.Popen(
+                command, stdout=out, stderr=log, env=os.environ | (environment or {}), **options
+            )
+        return self
+
+    def start(self, environment=None, **options):
+        self.launch(environment, **options).until(lambda: self.get("/readyz")[0] == 200, 200)
+        return self
+
+    def until(self, condition, seconds=90):
+        def check():
+            assert self.process.poll() is None, self.log
+            return condition()
+
+        return wait_for(check, lambda: f"a condition; the log is:\n{self.log[-3000:]}", seconds)
+
+    def stop(self):
+        self.process.send_signal(signal.SIGTERM)
+        assert self.process.wait(60) == 0, self.log
+        assert "Traceback" not in self.log, self.log
+
+    def kill(self):
+        if self.process:
+            self.process.kill()
+            self.process.wait()
+
+    def reload(self, **settings):
+        before = self.metric("ringwatch_reloads_total")
+        self.configure(**settings)
+        self.process.send_signal(signal.SIGHUP)
+        self.until(lambda: self.metric("ringwatch_reloads_total") > before)
+
+    def feed(self, payments):
+        write_lines(self.input, payments)
+        return self
+
+    def until_taken(self, count):
+        """Until this run has taken `count` transactions."""
+        self.until(lambda: self.metric("ringwatch_transactions_total") >= count)
+
+    def until_alerts(self, count):
+        self.until(lambda: len(self.alerts) >= count)
+        return self.alerts
+
+    @property
+    def log(self):
+        return (self.folder / "log").read_text()
+
+    @property
+    def alerts(self):
+        path = self.folder / "alerts.jsonl"
+        return json_lines(path.read_text()) if path.exists() else []
+
+    def dead_letters(self, *options):
+        return json_lines(ringwatch("dead-letters", "list", "--config", self.config, *options).stdout)
+
+    def query(self, statement):
+        with contextlib.closing(sqlite3.connect(self.state / "ringwatch.db")) as database:
+            return database.execute(statement).fetchall()
+
+    def get(self, path, headers=None):
+        return fetch(f"http://127.0.0.1:{self.port}{path}", headers)
+
+    def api(self, path):
+        status, text = self.get(f"/api/{path}")
+        assert status == 200, text
+        return json.loads(text)
+
+    def metric(self, name, **labels):
+        samples = (
+            sample for family in text_string_to_metric_families(self.get("/metrics")[1]) for sample in family.samples
+        )
+        return sum(
+            sample.value for sample in samples if sample.name == name and labels.items() <= sample.labels.items()
+        )
