@@ -7,7 +7,7 @@ from detectors._native.integers import lowest_bit
 from detectors._native.jit import routine
 from detectors._search.graph import Graph
 from detectors._search.state import Search
-from detectors._search.tally import Tally
+from detectors._search.tally import Tally, record
 
 WORD_BITS = 64
 
@@ -16,7 +16,7 @@ _OUT, _IN, _FOUND, _FREE, _BLOCKED, _SIZE = 0, 64, 128, 194, 195, 196
 
 
 @routine
-def begin_bitset(graph: Graph, search: Search) -> None:
+def begin_bitset(graph: Graph, search: Search, tally: Tally) -> None:
     bits = search.bits
     bits.reserve(_SIZE)
     for at in range(_SIZE):
@@ -30,7 +30,8 @@ def begin_bitset(graph: Graph, search: Search) -> None:
             if search.is_touched[head]:
                 bits[_OUT + local] |= 1 << search.closing[head]
                 bits[_IN + search.closing[head]] |= 1 << local
-    bits[_FOUND + 1] = bits[_OUT] & 1
+    if bits[_OUT] & 1:
+        record(graph, search, tally, 1, 1)
     bits[_FREE] = ~1
     search.cursor[0] = bits[_OUT] & ~1
 

@@ -84,7 +84,7 @@ def _advance(graph: Graph, board: _Board, state: _State, steps: int) -> bool:
             search.engine = BITSET if board.may_use_bitset and small else board.engine
             begin(graph, search, source)
             if search.engine == BITSET:
-                begin_bitset(graph, search)
+                begin_bitset(graph, search, tally)
             elif search.engine >= V_FEC:
                 begin_frontier(graph, search, tally)
         elif search.engine == BITSET:

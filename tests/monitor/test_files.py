@@ -180,7 +180,8 @@ def test_joined_and_nested_fields():
     )
     file = read(data, columns=parse_columns("source=from.bank+from.no,target=to,time=at,sequence=block+index"))
     assert [row[0] for row in rows_of(file)] == ["1:2\\:3", "1\\:2:3", "1:3"]
-    ibm = "Timestamp,From Bank,Account,To Bank,Account,Amount Paid,Payment Currency\n2022/09/01 00:20,010,8A,2,8B,1.5,Euro\n"
+    ibm = "Timestamp,From Bank,Account,To Bank,Account,Amount Paid,Payment Currency\n"
+    ibm += "2022/09/01 00:20,010,8A,2,8B,1.5,Euro\n"
     assert rows_of(read(ibm)) == [["010:8A", "2:8B", "2022-09-01T00:20:00Z", "1.5"]]
     transfers = "token_address,from_address,to_address,value,transaction_hash,log_index,block_number,block_timestamp\n"
     assert read(transfers + "0xAA,a,b,1,0x1,2,3,4\n").table.select(["id", "asset"]).to_pylist() == [

@@ -1,0 +1,223 @@
+"""Large windows, hubs, large files and start-up."""
+
+import os
+import resource
+import shutil
+import subprocess
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from functools import partial
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet
+
+from benchmarks.measure import THREADS, Row, alternate, isolated, rate, seconds
+from detectors._search.crew import Crew
+from detectors._stream.batch import Batch
+from detectors._stream.detector import Detector
+from detectors._stream.rule import Rule
+from detectors._stream.window import NEVER
+from monitor.inputs.batches import fill_batch
+from monitor.inputs.table import Table
+from monitor.sources.payments import Payments
+from monitor.store import blocks
+from monitor.store.database import open_for_daemon, transaction
+from monitor.units import DAY
+from tests.support import RINGWATCH, ROOT, Daemon
+
+_CHUNK_ROWS = 8000
+_RULE = Rule(kind="temporal", window_us=DAY, max_length=6, budget_steps=1_000_000)
+
+
+def _day_of(transactions: int) -> Payments:
+    """Payments with this many a day, among a tenth as many accounts."""
+    return Payments(accounts=transactions // 10, chunk_rows=_CHUNK_ROWS, chunk_us=DAY * _CHUNK_ROWS // transactions)
+
+
+def _resident_bytes() -> int:
+    return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
+
+
+def _fill_and_slide(transactions: int) -> tuple[float, float, float]:
+    """Bytes per transaction, transactions a second once the window is full, and the longest insert with expiry."""
+    payments, chunks, batch = _day_of(transactions), transactions // _CHUNK_ROWS, Batch()
+    with closing(Crew(THREADS)) as crew:
+        Detector([_RULE], crew).feed(fill_batch(batch, payments.chunk(0)))
+        detector, before, pause, sliding = Detector([_RULE], crew), _resident_bytes(), 0.0, 0.0
+        for chunk in range(chunks + max(chunks // 2, 250)):
+            fill_batch(batch, payments.chunk(chunk))
+            began = time.perf_counter()
+            first = detector.insert(batch)
+            pause = max(pause, time.perf_counter() - began)
+            if chunk >= chunks:
+                detector.search(first)
+                sliding += time.perf_counter() - began
+        size = (_resident_bytes() - before) / detector.window.count
+    return size, (chunk + 1 - chunks) * _CHUNK_ROWS / sliding, pause
+
+
+def _restart_seconds(folder: Path, transactions: int) -> float:
+    daemon, payments = Daemon(folder, rules=[{"name": "r", "kind": "temporal", "window": "24h"}]), _day_of(transactions)
+    daemon.state.mkdir()
+    with closing(open_for_daemon(daemon.state, "the file input.jsonl")) as database, transaction(database):
+        writer = blocks.BlockWriter(database, 0)
+        for chunk in range(transactions // _CHUNK_ROWS):
+            writer.append(blocks.Block(payments.chunk(chunk), -NEVER, {}))
+        blocks.save_standing(database, 0, blocks.Standing({}, payments.start_us + DAY, -NEVER))
+
+    def restart() -> float:
+        began = time.perf_counter()
+        daemon.start()
+        elapsed = time.perf_counter() - began
+        daemon.until(lambda: daemon.metric("ringwatch_window_transactions") == transactions)
+        daemon.stop()
+        return elapsed
+
+    return alternate(restart, runs=3)[0]
+
+
+def window(folder: Path) -> Iterator[Row]:
+    runs = np.array([[isolated(_fill_and_slide, size) for size in (10**7, 10**6)] for _ in range(3)])
+    (size, speed, pause), (small_size, small_speed, small_pause) = np.median(runs, axis=0)
+    work = "window of 10M among 1M accounts"
+    yield Row(
+        f"{work}: memory", f"{size * 10:,.0f} MB", f"at a tenth: {small_size:.0f} B each", size, " B each", 150, True
+    )
+    yield Row(f"{work}: throughput", rate(speed), f"at a tenth: {rate(small_speed)}", speed / small_speed, target=0.5)
+    yield Row(
+        f"{work}: longest upkeep of a batch",
+        seconds(pause),
+        f"at a tenth: {seconds(small_pause)}",
+        pause * 1000,
+        " ms",
+        100,
+        True,
+    )
+    restart = _restart_seconds(folder / "restart", 10**7)
+    stored = (folder / "restart/state/ringwatch.db").stat().st_size / 10**7
+    yield Row(f"{work}: restart", seconds(restart), f"{stored:.0f} B each on disk", restart, " s", 15, True)
+
+
+def _with_spokes(chunk: int, payments: Payments, hub: bool) -> Table:
+    """Every other payment has a new partner: the one hub, in or out, or else an account that is never seen again."""
+    table = payments.chunk(chunk)
+    rows = np.arange(table.num_rows)
+    spoke = pc.binary_join_element_wise(
+        pa.scalar("spoke", pa.large_string()), table["id"], pa.scalar("-", pa.large_string())
+    )
+    partner = pa.scalar("hub", pa.large_string()) if hub else spoke
+    for remainder, name in ((0, "source"), (2, "target")):
+        table = table.set_column(
+            table.column_names.index(name), name, pc.if_else(rows % 4 == remainder, partner, table[name])
+        )
+    return table
+
+
+def hub(folder: Path) -> Iterator[Row]:
+    payments = Payments(accounts=20_000_000, chunk_rows=_CHUNK_ROWS, chunk_us=DAY // 300)
+    streams = [[_with_spokes(chunk, payments, flag) for chunk in range(270)] for flag in (True, False)]
+    neighbours = pa.concat_tables(streams[0]).filter((pc.field("source") == "hub") | (pc.field("target") == "hub"))
+    distinct = len(pa.chunked_array(neighbours["source"].chunks + neighbours["target"].chunks).unique()) - 1
+
+    def run(rule: Rule, stream: list[Table]) -> float:
+        with closing(Crew(THREADS)) as crew:
+            detector, batch, began = Detector([rule], crew, counting=True), Batch(), time.perf_counter()
+            for table in stream:
+                detector.feed(fill_batch(batch, table))
+            return time.perf_counter() - began
+
+    for kind in ("temporal", "bounded"):
+        rule = Rule(kind=kind, window_us=DAY, max_length=6)
+        with_hub, without = alternate(*(partial(run, rule, stream) for stream in streams), runs=3)
+        yield Row(
+            f"a hub with {distinct:,} neighbours, {kind}",
+            seconds(with_hub),
+            f"without: {seconds(without)}",
+            with_hub / without,
+            "x",
+            2,
+            True,
+        )
+
+
+def _time_and_memory(*arguments: object) -> tuple[float, int]:
+    began = time.perf_counter()
+    subprocess.run([RINGWATCH, *map(str, arguments)], check=True, capture_output=True)
+    return time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024
+
+
+def files(folder: Path) -> Iterator[Row]:
+    payments = Payments(chunk_rows=100_000, chunk_us=8 * DAY)
+    table = pa.concat_tables(payments.chunk(chunk) for chunk in range(100)).drop_columns(["sequence", "position"])
+    table = table.set_column(0, "time", table["time"].cast(pa.timestamp("us", "UTC")))
+    writers: dict[str, Callable[[Table, Path], None]] = {
+        "CSV": pyarrow.csv.write_csv,
+        "Parquet": pyarrow.parquet.write_table,
+    }
+    for name, write in writers.items():
+        results = []
+        for rows in (10**7, 10**6):
+            write(table.slice(0, rows), folder / "payments")
+            results.append(
+                isolated(
+                    _time_and_memory, "scan", folder / "payments", "--rule=temporal", "--window=24h", "--max-length=6"
+                )
+            )
+        (elapsed, memory), (small_elapsed, small_memory) = results
+        yield Row(
+            f"scan of 10M rows, {name}: time",
+            seconds(elapsed),
+            f"1M rows: {seconds(small_elapsed)}",
+            elapsed / small_elapsed,
+            "x",
+            10,
+            True,
+        )
+        yield Row(
+            f"scan of 10M rows, {name}: memory",
+            f"{memory / 1e9:.2f} GB",
+            f"1M rows: {small_memory / 1e9:.2f} GB",
+            memory / small_memory,
+            "x",
+            10,
+            True,
+        )
+
+
+def startup(folder: Path) -> Iterator[Row]:
+    commands = {
+        "scan": ["scan", ROOT / "config/payments.csv", "--rule=temporal", "--window=1h"],
+        "circuits": ["circuits", ROOT / "config/payments.csv"],
+        "run --demo": ["run", "--demo"],
+    }
+
+    def first_result(name: str, cold: bool) -> float:
+        if cold:
+            shutil.rmtree(folder / "cache", ignore_errors=True)
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache"), "RINGWATCH_HTTP__LISTEN": "127.0.0.1:0"}
+        began = time.perf_counter()
+        with subprocess.Popen(
+            [RINGWATCH, *commands[name]], env=environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+        ) as process:
+            assert process.stdout.readline().startswith(b"{")
+            elapsed = time.perf_counter() - began
+            process.terminate()
+        return elapsed
+
+    for name, cold in product(commands, (True, False)):
+        [elapsed] = alternate(partial(first_result, name, cold), runs=1 if cold else 5)
+        yield Row(
+            f"first result of `{name}`, {'nothing compiled' if cold else 'warm'}",
+            seconds(elapsed),
+            "",
+            elapsed,
+            " s",
+            40 if cold else 2,
+            True,
+        )
