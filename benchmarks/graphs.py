@@ -97,7 +97,7 @@ def _simulated_steps(graph: NamedGraph, engine: str, cores: int) -> int:
 
 
 def stealing(folder: Path) -> Iterator[Row]:
-    """Figure 4a of Blanuša et al.: every cycle starts with the same arc. With times, one transaction closes them all."""
+    """Figure 4a of Blanuša et al.: one arc starts every cycle. With times, one transaction closes them all."""
     size = 28
     arcs = [(0, 1), *combinations(range(1, size), 2), *((vertex, 0) for vertex in range(1, size))]
     (folder / "static").write_text(_lines(arcs))

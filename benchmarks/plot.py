@@ -5,6 +5,7 @@ from html import escape
 
 from benchmarks.measure import Row
 
+_FONT = 'font-family="sans-serif" font-size="11"'
 _LEFT, _PER_DECADE, _ROW = 430, 140, 17
 
 
@@ -19,15 +20,17 @@ def bar_chart(rows: list[Row]) -> str:
     )
     for ratio in (1, 10, 100, 1000):
         parts.append(
-            f'<path d="M{x(ratio)} 26V{bottom}" stroke="#ccc"/><text x="{x(ratio) - 8}" y="{bottom + 16}">{ratio}x</text>'
+            f'<path d="M{x(ratio)} 26V{bottom}" stroke="#ccc"/>'
+            f'<text x="{x(ratio) - 8}" y="{bottom + 16}">{ratio}x</text>'
         )
     for index, row in enumerate(rows):
         y, peer = 30 + _ROW * index, row.beside.split()[0].replace("Snap", "Snap ML")
+        colour = "#c2571a" if row.missed else "#2457c5"
         parts += [
             f'<text x="{_LEFT - 8}" y="{y + 10}" text-anchor="end">{escape(row.work)} · {peer}</text>',
-            f'<path d="M{_LEFT} {y + 6}H{x(row.value)}" stroke="{"#c2571a" if row.missed else "#2457c5"}" stroke-width="11"/>',
+            f'<path d="M{_LEFT} {y + 6}H{x(row.value)}" stroke="{colour}" stroke-width="11"/>',
             f'<path d="M{x(row.target)} {y - 1}v14" stroke="#000" stroke-width="2"/>',
             f'<text x="{max(x(row.value), x(row.target)) + 6}" y="{y + 10}">{row.value:,.1f}x</text>',
         ]
-    head = f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 930 {bottom + 30}" font-family="sans-serif" font-size="11">'
+    head = f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 930 {bottom + 30}" {_FONT}>'
     return "\n".join([head, *parts, "</svg>\n"])

@@ -120,8 +120,8 @@ def _with_spokes(chunk: int, payments: Payments, hub: bool) -> Table:
 
 
 def hub(folder: Path) -> Iterator[Row]:
-    payments = Payments(accounts=20_000_000, chunk_rows=_CHUNK_ROWS, chunk_us=DAY // 300)
-    streams = [[_with_spokes(chunk, payments, flag) for chunk in range(270)] for flag in (True, False)]
+    payments = Payments(accounts=200_000_000, chunk_rows=_CHUNK_ROWS, chunk_us=DAY // 300)
+    streams = [[_with_spokes(chunk, payments, flag) for chunk in range(280)] for flag in (True, False)]
     neighbours = pa.concat_tables(streams[0]).filter((pc.field("source") == "hub") | (pc.field("target") == "hub"))
     distinct = len(pa.chunked_array(neighbours["source"].chunks + neighbours["target"].chunks).unique()) - 1
 

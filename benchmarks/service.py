@@ -20,9 +20,10 @@ from monitor.units import SECOND, format_time
 from tests.brokers import Broker
 from tests.support import Daemon
 
+_BROKER = "tansu"  # noida-db rewrites all its data after every commit, which takes a core
 _PARTITIONS = 4
 _RULE = {"name": "round-trip", "kind": "temporal", "window": "24h", "max_length": 6}
-_OFFERED_PER_SECOND, _TICK_SECONDS, _LATENCY_SECONDS = 20_000, 0.005, 30
+_OFFERED_PER_SECOND, _TICK_SECONDS, _LATENCY_SECONDS = 20_000, 0.005, 20
 
 
 class Message(msgspec.Struct, gc=False):
@@ -79,8 +80,8 @@ def _bare_rate(address: str, topic: str, total: int) -> float:
 
 
 def throughput(folder: Path) -> Iterator[Row]:
-    messages = _messages(Payments(accounts=200_000, chunk_rows=5000), range(200))
-    with Broker(folder) as broker:
+    messages = _messages(Payments(accounts=200_000, chunk_rows=5000), range(400))
+    with Broker(folder, _BROKER) as broker:
         topic, alerts = broker.topic(_PARTITIONS), broker.topic()
         _produce(broker.address, topic, messages)
 
@@ -162,14 +163,14 @@ def _delays_ms(address: str, topic: str, listen_to: str, first_chunk: int) -> np
 
 
 def latency(folder: Path) -> Iterator[Row]:
-    with Broker(folder) as broker:
+    with Broker(folder, _BROKER) as broker:
         topic = broker.topic()
         bare = _delays_ms(broker.address, topic, topic, 1)
     for during, more in (
         ("", {}),
         (", during sweeps", {"sweep": {"every": "1ms", "max_length": 30, "time_limit": "60s"}}),
     ):
-        with Broker(folder / uuid.uuid4().hex) as broker:
+        with Broker(folder, _BROKER) as broker:
             topic, alerts = broker.topic(), broker.topic()
             daemon = _daemon(folder, broker, topic, alerts, **more).start()
             try:

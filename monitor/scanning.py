@@ -7,10 +7,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from detectors._native.jit import compile_imported
 from detectors._search.crew import Crew
 from detectors._stream.batch import DUPLICATE, Batch
-from detectors._stream.detector import Counts, Detector
+from detectors._stream.detector import Counts, Detector, warm_up
 from detectors._stream.findings import Finding
 from detectors._stream.rule import Rule
 from monitor.inputs.batches import MAX_BATCH_ROWS, fill_batch
@@ -43,10 +42,10 @@ def scan_table(
     progress: Callable[[int], object] = lambda rows: None,
 ) -> Iterator[Finding]:
     """Yield the findings and fill in `outcome`. The first `context_rows` rows only fill the window."""
-    compile_imported("_stream")
     with closing(Crew(threads)) as crew:
+        warm_up(crew, counting)
         detector, batch = Detector([rule], crew, counting=counting), Batch()
-        size = MAX_BATCH_ROWS if counting else _LISTING_BATCH_ROWS
+        size = min(max(table.num_rows // 16, _LISTING_BATCH_ROWS), MAX_BATCH_ROWS) if counting else _LISTING_BATCH_ROWS
         for start in range(0, context_rows, size):
             detector.insert(fill_batch(batch, table.slice(start, min(size, context_rows - start))))
         for start in range(context_rows, table.num_rows, size):

@@ -7,6 +7,7 @@ int64 or a float64, and an index never wraps around. NUMBA_BOUNDSCHECK=1 checks 
 # Numba's extension API has no type annotations.
 # mypy: allow-subclassing-any, allow-untyped-decorators
 
+import mmap
 import operator
 from typing import Any
 
@@ -22,6 +23,9 @@ PADDING_BYTES = 8  # lets a whole word be read at any byte of a vector
 
 WORD = ir.IntType(64)
 BYTE_POINTER = ir.IntType(8).as_pointer()
+_INT = ir.IntType(32)
+_HUGE_BYTES = 4 << 20
+_DOUBLED_BELOW = 1 << 14
 
 
 class VectorType(types.Type):
@@ -79,9 +83,12 @@ def item_pointer(context: Any, builder: Any, kind: VectorType, vector: Any, inde
     if config.BOUNDSCHECK:
         with cgutils.if_unlikely(builder, builder.icmp_unsigned(">=", index, _capacity(builder, vector))):
             context.call_conv.return_user_exc(builder, IndexError, (f"index out of bounds in a {kind}",))
+    return builder.gep(_items(context, builder, kind, vector), [index], inbounds=True)
+
+
+def _items(context: Any, builder: Any, kind: VectorType, vector: Any) -> Any:
     pointer_type = context.get_data_type(kind.stored).as_pointer()
-    items = _tag(builder, builder.load(builder.bitcast(vector, pointer_type.as_pointer())), "address")
-    return builder.gep(items, [index], inbounds=True)
+    return _tag(builder, builder.load(builder.bitcast(vector, pointer_type.as_pointer())), "address")
 
 
 @infer_getattr
@@ -102,6 +109,10 @@ class _VectorAttributes(AttributeTemplate):
 
     @bound_function("vector.reserve")
     def resolve_reserve(self, vector: VectorType, args: Any, keywords: Any) -> Any:
+        return signature(types.none, types.int64)
+
+    @bound_function("vector.prefetch")
+    def resolve_prefetch(self, vector: VectorType, args: Any, keywords: Any) -> Any:
         return signature(types.none, types.int64)
 
 
@@ -147,8 +158,31 @@ def _set_item(context: Any, builder: Any, call: Any, args: Any) -> None:
     _tag(builder, builder.store(stored, item_pointer(context, builder, kind, args[0], args[1])), kind.name)
 
 
+@lower_builtin("vector.prefetch", VectorType, types.int64)
+def _prefetch(context: Any, builder: Any, call: Any, args: Any) -> Any:
+    place = builder.bitcast(builder.gep(_items(context, builder, call.args[0], args[0]), [args[1]]), BYTE_POINTER)
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), place, _INT(0), _INT(3), _INT(1))  # a read, into every cache
+    return context.get_dummy_value()
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def _ask_for_huge_pages(builder: Any, items: Any, size: Any) -> None:
+    """A large window is read at random, and most of such a read is otherwise spent translating its address."""
+    if hasattr(mmap, "MADV_HUGEPAGE"):
+        with builder.if_then(builder.icmp_signed(">=", size, WORD(_HUGE_BYTES))):
+            address = builder.ptrtoint(items, WORD)
+            start = builder.and_(address, WORD(-mmap.PAGESIZE))
+            length = builder.sub(builder.add(address, size), start)
+            _call(builder, "madvise", _INT, builder.inttoptr(start, BYTE_POINTER), length, _INT(mmap.MADV_HUGEPAGE))
+
+
 def _grow_function(module: Any) -> Any:
-    """`grow(vector, count, item_size)`, true on success. Growth is by an eighth: realloc remaps, it does not copy."""
+    """`grow(vector, count, item_size)`, true on success. A large one grows by only an eighth, as realloc
+    then remaps it instead of copying."""
     grow = cgutils.get_or_insert_function(
         module, ir.FunctionType(ir.IntType(1), [WORD.as_pointer(), WORD, WORD]), "ringwatch_grow"
     )
@@ -160,14 +194,17 @@ def _grow_function(module: Any) -> Any:
     builder = ir.IRBuilder(grow.append_basic_block())
     vector, count, item_size = grow.args
     if not config.BOUNDSCHECK:
-        count = builder.add(builder.add(count, builder.lshr(count, WORD(3))), WORD(64))
+        slack = builder.select(
+            builder.icmp_signed("<", count, WORD(_DOUBLED_BELOW)), count, builder.lshr(count, WORD(3))
+        )
+        count = builder.add(builder.add(count, slack), WORD(16))
     held = builder.mul(builder.load(word_pointer(builder, vector, 1)), item_size)
     size = builder.add(builder.mul(count, item_size), WORD(PADDING_BYTES))
     address = builder.bitcast(vector, BYTE_POINTER.as_pointer())
-    realloc = cgutils.get_or_insert_function(module, ir.FunctionType(BYTE_POINTER, [BYTE_POINTER, WORD]), "realloc")
-    items = builder.call(realloc, [builder.load(address), size])
+    items = _call(builder, "realloc", BYTE_POINTER, builder.load(address), size)
     with builder.if_then(cgutils.is_null(builder, items)):
         builder.ret(cgutils.false_bit)
+    _ask_for_huge_pages(builder, items, size)
     cgutils.memset(builder, builder.gep(items, [held]), builder.sub(size, held), 0)
     builder.store(items, address)
     builder.store(count, word_pointer(builder, vector, 1))
@@ -196,12 +233,8 @@ def _copy(context: Any, builder: Any, kind: Any, target: Any, source: Any) -> No
         count, size = _capacity(builder, source), WORD(kind.stored.bitwidth // 8)
         # Exact growth: with slack, two structs that copy each other in turn would grow without end.
         address = builder.bitcast(target, BYTE_POINTER.as_pointer())
-        realloc = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(BYTE_POINTER, [BYTE_POINTER, WORD]), "realloc"
-        )
-        items = builder.call(
-            realloc, [builder.load(address), builder.add(builder.mul(count, size), WORD(PADDING_BYTES))]
-        )
+        padded = builder.add(builder.mul(count, size), WORD(PADDING_BYTES))
+        items = _call(builder, "realloc", BYTE_POINTER, builder.load(address), padded)
         with cgutils.if_unlikely(builder, cgutils.is_null(builder, items)):
             context.call_conv.return_user_exc(builder, MemoryError, ("out of memory while copying a vector",))
         builder.store(items, address)

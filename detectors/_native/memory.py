@@ -21,6 +21,9 @@ _libc.realloc.restype = ctypes.c_void_p
 _libc.realloc.argtypes = [ctypes.c_void_p, ctypes.c_size_t]
 _libc.free.argtypes = [ctypes.c_void_p]
 
+_ANY_SIZE: Any = ctypes.c_char * (1 << 46)  # ctypes keeps a type for every size that it is asked for
+_NOTHING = np.empty(0)
+
 
 class Vector(Generic[Item]):
     """A growable array in a struct. It has a capacity but no length: its owner counts what is in use."""
@@ -35,6 +38,8 @@ class Vector(Generic[Item]):
     def __init__(self, words: "ctypes.Array[ctypes.c_int64]", at: int) -> None:
         self._words = words
         self._at = at
+        self._array: NDArray[Any] = _NOTHING
+        self._viewed: list[int] = []
 
     def __len__(self) -> int:
         return int(self._words[self._at + 1])
@@ -56,11 +61,16 @@ class Vector(Generic[Item]):
             ctypes.memset(address + held * size, 0, (count - held) * size + PADDING_BYTES)
             self._words[self._at], self._words[self._at + 1] = address, count
 
+    def prefetch(self, index: int) -> None:
+        """In a kernel, start loading an item that will be needed soon. Any index is safe."""
+
     def view(self, count: int) -> NDArray[Any]:
         """The first `count` items, in place: valid while the struct lives and until the vector grows."""
-        self.reserve(max(count, 1))
-        raw: Any = (ctypes.c_char * (1 << 46)).from_address(self._words[self._at])  # one ctypes type for every size
-        return np.frombuffer(raw, self.dtype, count)
+        if count > len(self._array) or self._words[self._at : self._at + 2] != self._viewed:
+            self.reserve(max(count, 1))
+            self._viewed = address, capacity = self._words[self._at : self._at + 2]
+            self._array = np.frombuffer(_ANY_SIZE.from_address(address), self.dtype, capacity)
+        return self._array[:count]
 
     def read(self, count: int) -> NDArray[Any]:
         """A copy of the first `count` items."""

@@ -5,7 +5,7 @@ import math
 import os
 import threading
 from collections import deque
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Generic, Protocol, Self, TypeVar
@@ -63,19 +63,25 @@ class Crew:
         self.size = threads
         self._helpers = ThreadPoolExecutor(max(threads - 1, 1), "search")
 
-    def run(self, workers: Sequence[Worker[Output]], *, alone_first: bool = True) -> Generator[Output | None]:
+    def start_helpers(self) -> None:
+        together = threading.Barrier(self.size)
+        for _ in range(self.size - 1):
+            self._helpers.submit(together.wait)
+        together.wait()
+
+    def complete(self, workers: Sequence[Worker[None]], heartbeat: Callable[[], None] = lambda: None) -> None:
+        """Run workers that have no output until no job is left. Work that ends within one slice wakes no thread."""
+        if workers[0].advance(self._slice_steps):
+            with contextlib.closing(self.run(workers)) as slices:
+                for _ in slices:
+                    heartbeat()
+
+    def run(self, workers: Sequence[Worker[Output]]) -> Generator[Output | None]:
         """Run the workers until no job is left, and yield their outputs.
 
         `None` is yielded between slices, so that the caller can stop at any time by closing the generator.
-        With `alone_first`, work that ends within one slice wakes no thread.
         """
         lead = workers[0]
-        while alone_first or len(workers) == 1:
-            more = lead.advance(self._slice_steps)
-            yield lead.take_output()
-            if not more:
-                return
-            alone_first = False
         shift = _Shift[Output](len(workers), self._slice_steps)
         helping = [self._helpers.submit(shift.assist, worker) for worker in workers[1:]]
         try:

@@ -53,6 +53,9 @@ class Search(Struct):
     touched_count: int
     is_touched: Bytes
 
+    waiting: Int32s  # per vertex: the first arc of its waiting list
+    next_waiting: Int32s  # per arc
+    waiter: Int32s  # per arc: its tail while it waits
     stack: Int32s  # scratch for unblocking; Read-Tarjan's trail of blocked vertices
     plans: Int32s  # Read-Tarjan's path extensions
     plan_at: Int32s

@@ -182,8 +182,7 @@ def _new_board(undirected: bool, threads: int) -> _Board:
 def best_root(problem: Problem, undirected: bool, method: str, threads: int) -> int:
     graph, board = problem.native(), _new_board(undirected, threads)
     with closing(Crew(threads)) as crew:
-        for _ in crew.run([_GirthWorker(graph, board, index, method) for index in range(threads)]):
-            pass
+        crew.complete([_GirthWorker(graph, board, index, method) for index in range(threads)])
     return int(board.best.view(threads).min())
 
 

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
-from contextlib import closing
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,13 +9,15 @@ import numpy as np
 from detectors._native.integers import SATURATED
 from detectors._search.crew import Crew
 from detectors._static.solve import histogram
+from detectors._stream.admission import Door, admit
 from detectors._stream.batch import PARTITION_BITS, Batch, Transaction, fill_texts, to_batch
+from detectors._stream.expiry import QUORUM, expire, time_of_serial
+from detectors._stream.filters import MAX_RULES, Filters, add_filters, refilter
 from detectors._stream.findings import Finding, collect
 from detectors._stream.rule import Rule, to_task
 from detectors._stream.tables import Texts
-from detectors._stream.upkeep import MAX_RULES, QUORUM, Filters, add_filters, admit, expire, refilter, time_of_serial
 from detectors._stream.window import NEVER, Window
-from detectors._stream.worker import ADAPTIVE, StreamWorker
+from detectors._stream.worker import ADAPTIVE, StreamWorker, open_task
 
 _EXPIRY_PER_CALL = 32_768  # beyond twice what comes in: after a pause in traffic, expiry is spread over many calls
 _SLOT_BYTES, _IDENTITY_BYTES, _NAME_BYTES = 48, 16, 68
@@ -68,8 +69,7 @@ class Detector:
         """Expiry acts as if the clock were no later than this."""
         self._crew, self._counting, self.heartbeat = crew, counting, heartbeat
         self._gathering, self._hub_degree = gathering, hub_degree
-        self._scratch = Batch()
-        self._closing_transactions = 0
+        self._scratch, self._door = Batch(), Door()
         self._owned: frozenset[int] | None = None
         self.set_rules(rules)
 
@@ -122,25 +122,17 @@ class Detector:
         stop = batch.size if stop is None else stop
         self.expire(2 * (stop - start) + _EXPIRY_PER_CALL)
         first = self.window.next_serial
-        admit(self.window, self._filters, batch, start, stop, NEVER if restoring else self.lateness_us)
+        admit(self.window, self._filters, self._door, batch, start, stop, NEVER if restoring else self.lateness_us)
         return first
 
     def search(self, first_serial: int) -> list[Finding]:
         """The findings of every transaction from `first_serial` on, by arrival and then by rule."""
-        first, end = max(first_serial, self.window.oldest), self.window.next_serial
         findings: list[Finding] = []
         for index, (task, workers) in enumerate(self._tasks):
-            task.first_serial, task.end_serial = first, end
-            task.claimed[0] = 0
-            closes = task.closes.view(end - first)
-            closes.fill(0)
-            with closing(self._crew.run(workers)) as slices:
-                for _ in slices:
-                    self.heartbeat()
-            self._closing_transactions += int(np.count_nonzero(closes))
-            findings += collect(
-                self.window, (worker.state.report for worker in workers), self._scratch, index, task.keep
-            )
+            open_task(self.window, task, first_serial)
+            self._crew.complete(workers, self.heartbeat)
+            if reports := [worker.state.report for worker in workers if worker.state.report.size]:
+                findings += collect(self.window, reports, self._scratch, index, task.keep)
         for finding in findings:
             finding.owned = self._owned
         return sorted(findings, key=lambda finding: finding.serial)
@@ -149,10 +141,11 @@ class Detector:
         return self.search(self.insert(batch, start, stop))
 
     def counts(self) -> Counts:
-        counts = Counts(self._closing_transactions)
-        for tally in (worker.state.tally for _, workers in self._tasks for worker in workers):
-            by_hops = tally.paths_by_hops, tally.ways_by_hops
-            counts.add(Counts(0, *(histogram(vector.view(tally.histogram_size), shift=1) for vector in by_hops)))
+        counts = Counts()
+        for state in (worker.state for _, workers in self._tasks for worker in workers):
+            tally = state.tally
+            by_hops = (vector.view(tally.histogram_size) for vector in (tally.paths_by_hops, tally.ways_by_hops))
+            counts.add(Counts(state.closing_transactions, *(histogram(vector, shift=1) for vector in by_hops)))
         return counts
 
     def used_bytes(self) -> int:
@@ -165,6 +158,13 @@ class Detector:
             + (window.accounts.index.count + window.assets.index.count) * _NAME_BYTES
             + sum(8 * pool.used for pool in pools)
         )
+
+
+def warm_up(crew: Crew, counting: bool) -> None:
+    """Compile or load the kernels that such a detector needs, by running one on a cycle."""
+    pair = [Transaction(0, 0, 0, "a", "b"), Transaction(1, 0, 1, "b", "a")]
+    Detector([Rule(kind="temporal", window_us=1)], crew, counting=counting).feed(to_batch(pair))
+    crew.start_helpers()
 
 
 def finish(

@@ -40,8 +40,6 @@ def collect(window: Window, reports: Iterable[Report], scratch: Batch, rule: int
     """Read and empty the reports. A trigger has several records if threads shared it or it came late."""
     findings: dict[int, Finding] = {}
     for report in reports:
-        if not report.size:
-            continue
         export(window, report, scratch)
         words, transactions = iter(report.words.view(report.size).tolist()), to_transactions(scratch)
         report.size = report.slot_count = at = 0

@@ -10,9 +10,21 @@ from detectors._native.memory import Bytes, Int32s, Int64s, Struct
 from detectors._search.state import UNBOUNDED
 from detectors._stream.picks import GOAL, START, Labels, Picks, append, label, reset_labels
 from detectors._stream.rule import Task
-from detectors._stream.window import IN, NEVER, OUT, Window, degree, entry_slot, serial_of, span
+from detectors._stream.window import (
+    CACHED_TRANSACTIONS,
+    IN,
+    NEVER,
+    OUT,
+    Window,
+    degree,
+    entry_slot,
+    prefetch_lists,
+    serial_of,
+    span,
+)
 
 _UNSCANNED = -1
+_PREFETCHED_ENTRIES = 8
 
 
 class Ball(Struct):
@@ -51,7 +63,7 @@ def _clear(ball: Ball, local: int) -> None:
     ball.bound[local], ball.cursor[local], ball.queued[local] = NEVER, _UNSCANNED, 0
 
 
-@routine
+@inline
 def _reach(window: Window, probe: Probe, ball: Ball, labels: Labels, account: int, bound: int) -> None:
     known = labels.count
     labels.accounts.reserve(known + 1)
@@ -83,12 +95,29 @@ def _signed_time(window: Window, ball: Ball, at: int) -> int:
 
 
 @routine
+def _prefetch_level(window: Window, ball: Ball, labels: Labels) -> None:
+    """Ask for all that the next hop will read, so that the waits for memory overlap."""
+    for at in range(ball.done, ball.end):
+        head, tail = span(window, labels.accounts[ball.queue[at]], ball.side)
+        window.entries.words.prefetch(tail - 1 if ball.sign > 0 else head)
+    for at in range(ball.done, ball.end):
+        head, tail = span(window, labels.accounts[ball.queue[at]], ball.side)
+        for scanned in range(min(tail - head, _PREFETCHED_ENTRIES)):
+            entry = window.entries.words[tail - 1 - scanned if ball.sign > 0 else head + scanned]
+            window.time.prefetch(entry_slot(entry))
+            labels.of.prefetch(entry >> 32)
+            prefetch_lists(window, entry >> 32)
+
+
+@routine
 def _grow(window: Window, task: Task, probe: Probe, ball: Ball, labels: Labels, picks: Picks) -> None:
     """Add one hop to the radius."""
     trigger, sign = probe.trigger, ball.sign
     before, home = serial_of(window, trigger), labels.accounts[START if ball.side == OUT else GOAL]
     level_end, ball.cost = ball.end, 0
     ball.radius += 1
+    if window.count > CACHED_TRANSACTIONS:
+        _prefetch_level(window, ball, labels)
     while ball.done < level_end:
         local = ball.queue[ball.done]
         ball.done += 1

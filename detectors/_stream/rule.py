@@ -87,7 +87,7 @@ class Task(Struct):
     first_serial: int
     end_serial: int
     claimed: Int64s  # how many of them threads have taken
-    closes: Bytes  # per serial: whether it completed a cycle
+    closes: Int64s  # per serial: how many searches found a cycle for it
 
 
 def to_task(rule: Rule, index: int, counting: bool) -> Task:
@@ -102,5 +102,4 @@ def to_task(rule: Rule, index: int, counting: bool) -> Task:
     task.engine = _ENGINES[rule.kind][rule.engine]
     task.keep = 0 if counting else rule.max_rings
     task.budget = rule.budget_steps or NEVER
-    task.claimed.reserve(1)
     return task

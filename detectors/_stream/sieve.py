@@ -5,16 +5,18 @@ order. An account's word says for which triggers it is reachable so far; a trans
 """
 
 from detectors._native.integers import lowest_bit
-from detectors._native.jit import inline, routine
+from detectors._native.jit import routine
 from detectors._native.memory import Int32s, Int64s, Struct
 from detectors._stream.picks import Labels, label, reset_labels
 from detectors._stream.rule import Task
-from detectors._stream.window import Window, slot_of
+from detectors._stream.window import NEVER, PAGE, Window, slot_of
 
 GROUP = 64
 
 MAX_SIEVED_HOPS = 10
 """A bounded rule takes two passes per hop."""
+
+_AHEAD, _BEHIND, _IS_START, _IS_GOAL, _WORDS = range(5)
 
 
 class Sieve(Struct):
@@ -24,8 +26,7 @@ class Sieve(Struct):
     masks: Int64s  # the triggers that it may serve
     size: int
 
-    as_start: Int64s  # per local number: the triggers whose target it is
-    as_goal: Int64s
+    accounts: Int64s  # four words each, all zero between groups
     ahead: Int64s  # per hop and local number
     behind: Int64s
     by_asset: Int64s
@@ -58,69 +59,66 @@ def applies(window: Window, task: Task, end: int) -> bool:
     )
 
 
-@inline
-def _zero(vector: Int64s, count: int) -> None:
-    vector.reserve(count)
-    for index in range(count):
-        vector[index] = 0
-
-
 @routine
-def _load(window: Window, task: Task, sieve: Sieve, labels: Labels, reach: int, first: int, end: int) -> None:
-    """List the transactions that some trigger can see and use."""
-    most = end - reach
-    reset_labels(window, labels, 2 * most)
-    for column in (sieve.slots, sieve.tails, sieve.heads):
-        column.reserve(most)
-    sieve.masks.reserve(most)
-    sieve.by_asset.reserve(window.assets.top + 1)
-    _zero(sieve.as_start, min(2 * most, window.accounts.top))
-    _zero(sieve.as_goal, min(2 * most, window.accounts.top))
-    triggers = 0
+def _mark_triggers(window: Window, task: Task, sieve: Sieve, first: int, end: int, keep: int) -> int:
+    """Set the triggers' bits at their ends, or with `keep` 0, clear those words. Return the bits."""
+    words, triggers = sieve.accounts, 0
     for bit in range(end - first):
         slot = slot_of(window, first + bit)
         if window.rules[slot] & task.bit:
+            start, goal, asset = window.target[slot] * _WORDS, window.source[slot] * _WORDS, window.asset[slot]
+            words[start + _AHEAD] = words[start + _IS_START] = (words[start + _IS_START] | 1 << bit) & keep
+            words[goal + _BEHIND] = words[goal + _IS_GOAL] = (words[goal + _IS_GOAL] | 1 << bit) & keep
+            sieve.by_asset[asset] = (sieve.by_asset[asset] | 1 << bit) & keep
             triggers |= 1 << bit
-            sieve.as_start[label(labels, window.target[slot])] |= 1 << bit
-            sieve.as_goal[label(labels, window.source[slot])] |= 1 << bit
-            sieve.by_asset[window.asset[slot] if task.same_asset else 0] |= 1 << bit
-    size, opened, visible = 0, 0, 0
+    return triggers
+
+
+@routine
+def _load(window: Window, task: Task, sieve: Sieve, reach: int, first: int, end: int, triggers: int) -> None:
+    """List the transactions that some trigger can use. For a temporal rule, this is also the forward pass."""
+    words, temporal, filtered = sieve.accounts, task.temporal, task.filtered
+    size, opened, visible, slot = 0, 0, 0, -1
+    opens_at = window.time[slot_of(window, first)] - task.window
     for serial in range(reach, end - 1):
-        slot = slot_of(window, serial)
-        while first + opened < end and window.time[slot_of(window, first + opened)] - task.window <= window.time[slot]:
+        slot = slot + 1 if (slot + 1) & (PAGE - 1) else slot_of(window, serial)
+        while opens_at <= window.time[slot]:
             visible |= triggers & 1 << opened
             opened += 1
+            opens_at = window.time[slot_of(window, first + opened)] - task.window if first + opened < end else NEVER
         if serial >= first:
             visible &= ~(1 << (serial - first))
-        mask = visible & sieve.by_asset[window.asset[slot]] if task.same_asset else visible
-        if mask and window.rules[slot] & task.bit:
-            tail, head = label(labels, window.source[slot]), label(labels, window.target[slot])
-            sieve.slots[size], sieve.tails[size], sieve.heads[size] = slot, tail, head
-            sieve.masks[size] = mask & ~(sieve.as_goal[tail] | sieve.as_start[head])
-            size += 1
+        tail, head = window.source[slot], window.target[slot]
+        mask = visible & ~(words[tail * _WORDS + _IS_GOAL] | words[head * _WORDS + _IS_START])
+        if filtered or tail == head:
+            mask &= sieve.by_asset[window.asset[slot]] if task.same_asset else -1
+            mask &= -1 if window.rules[slot] & task.bit else 0
+        if temporal:
+            mask &= words[tail * _WORDS + _AHEAD]
+            words[head * _WORDS + _AHEAD] |= mask
+        sieve.slots[size], sieve.tails[size], sieve.heads[size], sieve.masks[size] = slot, tail, head, mask
+        size += mask != 0
     sieve.size = size
-    for serial in range(first, end):
-        sieve.by_asset[window.asset[slot_of(window, serial)] if task.same_asset else 0] = 0
 
 
 @routine
 def _sift_by_time(sieve: Sieve) -> None:
-    """Ties count as increasing here; `picks.narrow_by_time` has the last word."""
-    ahead, behind, masks = sieve.as_start, sieve.as_goal, sieve.masks
-    for at in range(sieve.size):
-        masks[at] &= ahead[sieve.tails[at]]
-        ahead[sieve.heads[at]] |= masks[at]
+    """The backward pass. Ties count as increasing here; `picks.narrow_by_time` has the last word."""
+    words = sieve.accounts
     for at in range(sieve.size - 1, -1, -1):
-        masks[at] &= behind[sieve.heads[at]]
-        behind[sieve.tails[at]] |= masks[at]
+        sieve.masks[at] &= words[sieve.heads[at] * _WORDS + _BEHIND]
+        words[sieve.tails[at] * _WORDS + _BEHIND] |= sieve.masks[at]
+    for at in range(sieve.size):
+        words[sieve.heads[at] * _WORDS + _AHEAD] = words[sieve.tails[at] * _WORDS + _BEHIND] = 0
 
 
 @routine
-def _spread(sieve: Sieve, order: int, hops: int, seeds: Int64s, tails: Int32s, heads: Int32s, reached: Int64s) -> None:
+def _spread(sieve: Sieve, labels: Labels, hops: int, seed: int, tails: Int32s, heads: Int32s, reached: Int64s) -> None:
     """Row `h` of `reached` gets the triggers for which each account is within `h` hops of the seed."""
+    order = labels.count
     reached.reserve(order * hops)
     for local in range(order):
-        reached[local] = seeds[local]
+        reached[local] = sieve.accounts[labels.accounts[local] * _WORDS + seed]
     for row in range(0, order * (hops - 1), order):
         for local in range(order):
             reached[row + order + local] = reached[row + local]
@@ -129,9 +127,13 @@ def _spread(sieve: Sieve, order: int, hops: int, seeds: Int64s, tails: Int32s, h
 
 
 @routine
-def _sift_by_distance(sieve: Sieve, order: int, hops: int) -> None:
-    _spread(sieve, order, hops, sieve.as_start, sieve.tails, sieve.heads, sieve.ahead)
-    _spread(sieve, order, hops, sieve.as_goal, sieve.heads, sieve.tails, sieve.behind)
+def _sift_by_distance(window: Window, sieve: Sieve, labels: Labels, hops: int) -> None:
+    reset_labels(window, labels, 2 * sieve.size)
+    for at in range(sieve.size):
+        sieve.tails[at], sieve.heads[at] = label(labels, sieve.tails[at]), label(labels, sieve.heads[at])
+    _spread(sieve, labels, hops, _IS_START, sieve.tails, sieve.heads, sieve.ahead)
+    _spread(sieve, labels, hops, _IS_GOAL, sieve.heads, sieve.tails, sieve.behind)
+    order = labels.count
     for at in range(sieve.size):
         useful, ahead, behind = 0, sieve.tails[at], order * (hops - 1) + sieve.heads[at]
         for _ in range(hops):
@@ -166,9 +168,15 @@ def _deal(sieve: Sieve) -> None:
 @routine
 def sift(window: Window, task: Task, sieve: Sieve, labels: Labels, reach: int, first: int, end: int) -> None:
     """Gather for the triggers `first:end`, which see back as far as the serial `reach`."""
-    _load(window, task, sieve, labels, reach, first, end)
+    for column in (sieve.slots, sieve.tails, sieve.heads):
+        column.reserve(end - reach)
+    sieve.masks.reserve(end - reach)
+    sieve.by_asset.reserve(window.assets.top + 1)
+    sieve.accounts.reserve((window.accounts.top + 1) * _WORDS)
+    _load(window, task, sieve, reach, first, end, _mark_triggers(window, task, sieve, first, end, -1))
     if task.temporal:
         _sift_by_time(sieve)
     elif sieve.size:
-        _sift_by_distance(sieve, labels.count, task.max_hops)
+        _sift_by_distance(window, sieve, labels, task.max_hops)
+    _mark_triggers(window, task, sieve, first, end, 0)
     _deal(sieve)

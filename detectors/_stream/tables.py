@@ -34,9 +34,10 @@ def allocate(pool: Pool, size_class: int, size: int) -> int:
 
 @inline
 def release(pool: Pool, size_class: int, size: int, block: int) -> None:
-    pool.words[block] = pool.free[size_class]
-    pool.free[size_class] = block
-    pool.used -= size
+    if block:
+        pool.words[block] = pool.free[size_class]
+        pool.free[size_class] = block
+        pool.used -= size
 
 
 class Texts(Struct):
@@ -51,7 +52,7 @@ def word_count(size: int) -> int:
     return (size + 7) >> 3
 
 
-@routine
+@inline
 def pack(texts: Texts, row: int, words: Int64s, at: int) -> int:
     """Copy a text to `words[at:]`, zero-padded, and return its size in bytes."""
     start = texts.offsets[row]
@@ -76,26 +77,31 @@ def unpack(words: Int64s, at: int, size: int, texts: Texts, row: int) -> None:
 
 
 @inline
-def hash_words(state: int, words: Int64s, count: int) -> int:
+def hash_words(state: int, words: Int64s, at: int, count: int) -> int:
     """A non-negative 31-bit hash."""
     for index in range(count):
-        state = mix(state, words[index])
+        state = mix(state, words[at + index])
     return shift_right(mix(state, count), 33)
 
 
 @inline
-def same_words(a: Int64s, a_at: int, b: Int64s, count: int) -> bool:
+def text_code(words: Int64s, at: int, size: int) -> int:
+    return hash_words(size, words, at, word_count(size))
+
+
+@inline
+def same_words(a: Int64s, a_at: int, b: Int64s, b_at: int, count: int) -> bool:
     index = 0
-    while index < count and a[a_at + index] == b[index]:
+    while index < count and a[a_at + index] == b[b_at + index]:
         index += 1
     return index == count
 
 
 @inline
-def store_words(pool: Pool, words: Int64s, count: int) -> int:
+def store_words(pool: Pool, words: Int64s, at: int, count: int) -> int:
     block = allocate(pool, count, count) if count else 0
     for index in range(count):
-        pool.words[block + index] = words[index]
+        pool.words[block + index] = words[at + index]
     return block
 
 
@@ -126,6 +132,16 @@ def first_candidate(chains: Chains, code: int) -> int:
 
 
 @inline
+def prefetch_bucket(chains: Chains, code: int) -> None:
+    chains.buckets.prefetch(_bucket(chains, code))
+
+
+@inline
+def prefetch_candidate(chains: Chains, item: int) -> None:
+    chains.links.prefetch(2 * item)
+
+
+@inline
 def next_candidate(chains: Chains, item: int) -> int:
     return chains.links[2 * item]
 
@@ -142,6 +158,7 @@ def link(chains: Chains, item: int, code: int) -> None:
     chains.count += 1
     while 2 * chains.count > chains.mask + chains.split:
         chains.buckets.reserve(chains.mask + chains.split + 2)
+        prefetch_candidate(chains, chains.buckets[min(chains.split + 16, chains.mask)])
         moving = chains.buckets[chains.split]
         chains.buckets[chains.split] = 0
         chains.split += 1
@@ -182,17 +199,16 @@ class Names(Struct):
     free: int  # a list linked through the `_BLOCK` field
 
 
-@routine
-def find(names: Names, words: Int64s, size: int) -> int:
-    """The number of the text packed in `words`, or 0."""
-    code = hash_words(size, words, word_count(size))
+@inline
+def find(names: Names, words: Int64s, at: int, size: int, code: int) -> int:
+    """The number of the text packed at `words[at:]`, whose `text_code` is `code`, or 0."""
     name = first_candidate(names.index, code)
     while name:
-        at = name * _NAME_FIELDS
+        entry = name * _NAME_FIELDS
         if (
             code_of(names.index, name) == code
-            and names.entries[at + _SIZE] == size
-            and same_words(names.pool.words, names.entries[at + _BLOCK], words, word_count(size))
+            and names.entries[entry + _SIZE] == size
+            and same_words(names.pool.words, names.entries[entry + _BLOCK], words, at, word_count(size))
         ):
             break
         name = next_candidate(names.index, name)
@@ -200,7 +216,7 @@ def find(names: Names, words: Int64s, size: int) -> int:
 
 
 @routine
-def add(names: Names, words: Int64s, size: int) -> int:
+def add(names: Names, words: Int64s, at: int, size: int, code: int) -> int:
     """Number a text that is not there yet. It starts with no use and no flag."""
     name = names.free
     if name:
@@ -208,11 +224,17 @@ def add(names: Names, words: Int64s, size: int) -> int:
     else:
         name = names.top = names.top + 1
         names.entries.reserve((name + 1) * _NAME_FIELDS)
-    at = name * _NAME_FIELDS
-    names.entries[at + _BLOCK] = store_words(names.pool, words, word_count(size))
-    names.entries[at + _SIZE], names.entries[at + _FLAGS] = size, 0
-    link(names.index, name, hash_words(size, words, word_count(size)))
+    entry = name * _NAME_FIELDS
+    names.entries[entry + _BLOCK] = store_words(names.pool, words, at, word_count(size))
+    names.entries[entry + _SIZE], names.entries[entry + _FLAGS] = size, 0
+    link(names.index, name, code)
     return name
+
+
+@inline
+def prefetch_name(names: Names, name: int) -> None:
+    prefetch_candidate(names.index, name)
+    names.entries.prefetch(name * _NAME_FIELDS)
 
 
 @inline
@@ -221,16 +243,20 @@ def hold(names: Names, name: int) -> None:
 
 
 @routine
-def let_go(names: Names, name: int) -> None:
+def _forget(names: Names, name: int) -> None:
     at = name * _NAME_FIELDS
-    names.entries[at + _USES] -= 1
-    if not names.entries[at + _USES]:
-        count = word_count(names.entries[at + _SIZE])
-        if count:
-            release(names.pool, count, count, names.entries[at + _BLOCK])
-        unlink(names.index, name)
-        names.entries[at + _BLOCK], names.entries[at + _SIZE] = names.free, 0
-        names.free = name
+    count = word_count(names.entries[at + _SIZE])
+    release(names.pool, count, count, names.entries[at + _BLOCK])
+    unlink(names.index, name)
+    names.entries[at + _BLOCK], names.entries[at + _SIZE] = names.free, 0
+    names.free = name
+
+
+@inline
+def let_go(names: Names, name: int) -> None:
+    names.entries[name * _NAME_FIELDS + _USES] -= 1
+    if not names.entries[name * _NAME_FIELDS + _USES]:
+        _forget(names, name)
 
 
 @inline

@@ -2,6 +2,7 @@
 
 from detectors._native.jit import inline, routine
 from detectors._native.memory import Int32s, Struct
+from detectors._search.closing_times import open_all
 from detectors._search.decimals import approximate, ratio_allows
 from detectors._search.graph import Graph, index_incoming
 from detectors._search.state import Search, begin, mark_hops_to_goal, prepare
@@ -124,7 +125,6 @@ def _bundle(union: Union, picks: Picks, order: int) -> None:
         graph.first[arc_of[pick]] = member
         graph.keys[member], graph.hops_from[member] = picks.keys[pick], picks.hops[pick]
         union.slots[member] = picks.slots[pick]
-    index_incoming(graph)
 
 
 @routine
@@ -135,10 +135,9 @@ def _start_search(window: Window, task: Task, union: Union, labels: Labels) -> N
     search.via = -1 if union.trigger == union.closer else label(labels, window.source[union.trigger])
     prepare(graph, search, max(search.max_hops, 2))
     if task.temporal:
-        for local in range(graph.order):
-            if graph.offsets[local] < graph.offsets[local + 1]:
-                search.closing[local] = graph.last_key[graph.offsets[local]]
+        open_all(graph, search)
     else:
+        index_incoming(graph)
         mark_hops_to_goal(graph, search, START)
     if task.keep:
         graph.labels.reserve(graph.order)

@@ -15,6 +15,9 @@ PAGE_BITS = 10
 PAGE = 1 << PAGE_BITS
 NEVER = 2**62
 
+CACHED_TRANSACTIONS = 30_000
+"""A window with more does not fit the processor's caches, and it pays to prefetch."""
+
 _HEAD, _TAIL, _BLOCK, _CAPACITY, _LIST_FIELDS = range(5)
 
 
@@ -59,7 +62,6 @@ class Window(Struct):
     newest_sequence: int
     newest_position: int
     ordered_from: int  # serials from here on arrived in event order
-    scratch: Int64s
 
 
 @inline
@@ -160,6 +162,11 @@ def degree(window: Window, account: int, side: int) -> int:
 
 
 @inline
+def prefetch_lists(window: Window, account: int) -> None:
+    window.lists.prefetch(_list_of(account, 0))
+
+
+@inline
 def make_lists(window: Window, account: int) -> None:
     window.lists.reserve(_list_of(account + 1, 0))
 
@@ -181,13 +188,13 @@ def _move_list(window: Window, at: int, capacity: int) -> None:
     lists[at + _HEAD], lists[at + _TAIL], lists[at + _BLOCK], lists[at + _CAPACITY] = home, home + size, home, capacity
 
 
-@routine
+@inline
 def enlist(window: Window, account: int, side: int, other: int, slot: int) -> None:
     lists, words, at = window.lists, window.entries.words, _list_of(account, side)
     capacity = lists[at + _CAPACITY]
     if lists[at + _TAIL] == lists[at + _BLOCK] + capacity:
         crowded = 8 * (lists[at + _TAIL] - lists[at + _HEAD]) >= 7 * capacity
-        _move_list(window, at, max(2 * capacity, 2) if crowded else capacity)
+        _move_list(window, at, max(2 * capacity, 4) if crowded else capacity)
     place = lists[at + _TAIL]
     lists[at + _TAIL] = place + 1
     if window.is_late[slot]:
@@ -197,7 +204,7 @@ def enlist(window: Window, account: int, side: int, other: int, slot: int) -> No
     words[place] = other << 32 | slot
 
 
-@routine
+@inline
 def delist(window: Window, account: int, side: int, slot: int) -> None:
     """Drop an expired transaction from a list. If it came out of order, all that are no newer go with it."""
     lists, words, at = window.lists, window.entries.words, _list_of(account, side)
@@ -210,5 +217,5 @@ def delist(window: Window, account: int, side: int, slot: int) -> None:
     lists[at + _HEAD] = head
     if head == tail:
         _move_list(window, at, 0)
-    elif 8 * (tail - head) <= lists[at + _CAPACITY]:
+    elif 8 * (tail - head + 2) <= lists[at + _CAPACITY]:
         _move_list(window, at, lists[at + _CAPACITY] >> 1)

@@ -5,7 +5,8 @@ from typing import Self
 from detectors._native.integers import fetch_add
 from detectors._native.jit import inline, kernel, routine
 from detectors._native.memory import Struct
-from detectors._search.johnson import run_johnson, run_timed_johnson
+from detectors._search.closing_times import run_closing_times
+from detectors._search.johnson import run_johnson
 from detectors._search.locks import run_locks
 from detectors._search.read_tarjan import run_read_tarjan
 from detectors._search.state import LOCKS, READ_TARJAN, spare_frame, split
@@ -43,9 +44,21 @@ class State(Struct):
     spent: int  # of the trigger's budget
     sorted_through: int  # picks, summed over the closers tried: quadratic for a late trigger
     steps: int
+    closing_transactions: int
 
     gathering: int
     probe_cost: int  # what probing a whole group took, fading while the sieve runs so that it is measured again
+
+
+@kernel
+def open_task(window: Window, task: Task, first_serial: int) -> None:
+    """Offer the threads every trigger from `first_serial` on."""
+    task.first_serial, task.end_serial = max(first_serial, window.oldest), window.next_serial
+    task.claimed.reserve(1)
+    task.claimed[0] = 0
+    task.closes.reserve(task.end_serial - task.first_serial)
+    for index in range(task.end_serial - task.first_serial):
+        task.closes[index] = 0
 
 
 @routine
@@ -62,7 +75,7 @@ def _take_group(window: Window, task: Task, state: State) -> bool:
         return False
     if state.gathering != ALWAYS_PROBE and applies(window, task, end):
         reach = first_in_reach(window, task, first)
-        cost = (end - reach) * (4 if task.temporal else 2 + 2 * task.max_hops)
+        cost = (end - reach) * (3 if task.temporal else 4 + 3 * task.max_hops)
         if state.gathering == PREFER_SIEVE or cost * GROUP < state.probe_cost * (end - first):
             sift(window, task, state.sieve, state.labels, reach, first, end)
             state.sifted = True
@@ -123,8 +136,8 @@ def _open_tally(task: Task, state: State) -> None:
 @routine
 def _conclude(window: Window, task: Task, state: State, out_of_budget: bool) -> None:
     union, tally = state.union, state.tally
-    if tally.paths:
-        task.closes[serial_of(window, union.trigger) - task.first_serial] = 1
+    if tally.paths and not fetch_add(task.closes, serial_of(window, union.trigger) - task.first_serial, 1):
+        state.closing_transactions += 1
     if out_of_budget or (tally.paths and task.keep):
         write_record(window, union, tally, state.picks, state.picks.count if out_of_budget else 0, state.report)
     if out_of_budget:
@@ -143,7 +156,7 @@ def _advance(window: Window, task: Task, state: State, steps: int) -> bool:
             elif search.engine == READ_TARJAN:
                 taken = run_read_tarjan(union.graph, search, state.tally, allowed)
             elif task.temporal:
-                taken = run_timed_johnson(union.graph, search, state.tally, allowed)
+                taken = run_closing_times(union.graph, search, state.tally, allowed)
             else:
                 taken = run_johnson(union.graph, search, state.tally, allowed)
             state.steps += taken

@@ -89,7 +89,7 @@ def _open_json(data: bytes) -> _Opened:
         chunks, lines, problems = list[list[Any]](), [], list[tuple[int, str]]()
         while chunk := list(islice(remaining, _CHUNK_ROWS)):
             failed: dict[int, Problem] = {}
-            columns = decode([message for _, message in chunk], failed)
+            columns = decode(pa.array([message for _, message in chunk], pa.large_binary()), failed)
             kept = np.delete(np.arange(len(chunk)), list(failed))
             chunks.append([column.cast(pa.string()).take(kept) for column in columns])
             lines.append(np.array([number for number, _ in chunk])[kept])

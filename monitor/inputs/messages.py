@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import ArrayLike
 
 from monitor.inputs.avro import AvroReader, UnknownSchemaError
 from monitor.inputs.debezium import NoRowError, row_values
@@ -26,6 +28,23 @@ from monitor.inputs.table import Numbers, Reject, Table, text_buffers
 from monitor.settings.connections import KafkaSource
 
 _NOTHING_NEW = ("tombstone", "unchanged")
+
+
+class Messages(NamedTuple):
+    values: Any  # large binary; null for a tombstone
+    positions: Numbers
+    timestamps_ms: Any
+
+    @staticmethod
+    def of(values: Sequence[bytes | None], positions: ArrayLike, timestamps_ms: Sequence[int | None]) -> "Messages":
+        return Messages(
+            pa.array(values, pa.large_binary()), np.asarray(positions, np.int64), pa.array(timestamps_ms, pa.int64())
+        )
+
+    @staticmethod
+    def joined(parts: Sequence["Messages"]) -> "Messages":
+        values, positions, timestamps = zip(*parts, strict=True)
+        return Messages(pa.concat_arrays(values), np.concatenate(positions), pa.concat_arrays(timestamps))
 
 
 class Decoded(NamedTuple):
@@ -52,9 +71,9 @@ class MessageDecoder:
             return row_values(record, self._paths, self._fields["amount"][0], self._settings.decimal_scale)
         return [value_at(record, path) for path in self._paths]
 
-    def _record_columns(self, messages: Sequence[bytes], problems: dict[int, Problem]) -> list[Any]:
+    def _record_columns(self, messages: Any, problems: dict[int, Problem]) -> list[Any]:
         rows = [[None] * len(self._paths)] * len(messages)
-        for row, message in enumerate(messages):
+        for row, message in enumerate(messages.to_pylist()):
             try:
                 if row not in problems:
                     rows[row] = self._values(message)
@@ -64,25 +83,26 @@ class MessageDecoder:
                 problems[row] = "unknown_schema" if isinstance(error, UnknownSchemaError) else "unreadable", str(error)
         return [to_column([row[index] for row in rows], path, problems) for index, path in enumerate(self._paths)]
 
-    def decode(self, messages: Sequence[Any], positions: Numbers, timestamps_ms: Sequence[int | None]) -> Decoded:
-        """Each message, bytes or `None`, becomes a row, a reject or a skip. There must be at least one."""
-        originals, limit = pa.array(messages, pa.large_binary()), self._settings.max_message_size
-        timestamps, problems = pa.array(timestamps_ms, pa.int64()), dict[int, Problem]()
+    def decode(self, messages: Messages) -> Decoded:
+        """Each message becomes a row, a reject or a skip. There must be at least one."""
+        (originals, positions, timestamps), limit = messages, self._settings.max_message_size
+        problems: dict[int, Problem] = {}
         if originals.null_count:
-            problems |= {row: ("tombstone", "") for row, message in enumerate(messages) if message is None}
-        for row in np.flatnonzero(np.diff(text_buffers(originals)[0]) > limit).tolist():
-            problems[row] = "oversized", f"{len(messages[row])} bytes, over the limit of {limit}"
+            problems |= dict.fromkeys(pc.indices_nonzero(originals.is_null()).to_pylist(), ("tombstone", ""))
+        sizes = np.diff(text_buffers(originals)[0])
+        for row in np.flatnonzero(sizes > limit).tolist():
+            problems[row] = "oversized", f"{sizes[row]} bytes, over the limit of {limit}"
         for row in () if self._avro else too_deep(originals):
             problems.setdefault(row, ("too_deep", f"nested more than {MAX_NESTING} deep"))
         bare_json = not self._avro and self._settings.envelope == "none"
         read = self._json_columns if bare_json else self._record_columns
-        columns = dict(zip(self._paths, read(messages, problems), strict=True))
+        columns = dict(zip(self._paths, read(originals, problems), strict=True))
         columns[RECORD_TIMESTAMP,] = timestamps.cast(pa.timestamp("ms", "UTC"))
 
         problem_rows = sorted(problems)
         rejects = [Reject(int(positions[row]), *problems[row]) for row in problem_rows]
         if problems:
-            rows = np.delete(np.arange(len(messages)), problem_rows)
+            rows = np.delete(np.arange(len(originals)), problem_rows)
             columns = {path: column.take(rows) for path, column in columns.items()}
             positions, originals, timestamps = positions[rows], originals.take(rows), timestamps.take(rows)
         raw = {

@@ -1,5 +1,6 @@
 """Nested records, from JSON or Avro, flattened into the columns that a mapping asks for."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from datetime import date
 from decimal import Decimal
@@ -10,6 +11,8 @@ from uuid import UUID
 import msgspec
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.json
 
 from monitor.inputs.table import text_buffers
 
@@ -19,6 +22,10 @@ Problem = tuple[str, str]
 
 MAX_NESTING = 64
 DECODE_ERRORS = (ValueError, RecursionError)
+
+_UNIFORM_FROM = 300  # messages; for fewer, setting Arrow's reader up costs more than it saves
+_NOTHING, _LINE_BREAK = (pa.scalar(text, pa.large_string()) for text in ("", "\n"))
+_JSON_NUMBER = r"-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?"
 
 decode_json: Callable[[bytes], Any] = msgspec.json.Decoder(float_hook=str).decode
 """Keeps the digits of a fraction, as text."""
@@ -85,6 +92,11 @@ def too_deep(messages: Any) -> list[int]:
     return deep
 
 
+def _text_fields(paths: Sequence[Path]) -> list[Any]:
+    below = {key: [path[1:] for path in paths if path[0] == key and path[1:]] for key, *_ in paths}
+    return [pa.field(key, pa.struct(_text_fields(rest)) if rest else pa.string()) for key, rest in below.items()]
+
+
 class JsonColumns:
     """Reads only the wanted paths of each JSON object, with a decoder compiled for them."""
 
@@ -103,8 +115,46 @@ class JsonColumns:
                 problems[row] = "unreadable", f"not a JSON object: {error}"
         return self._blank
 
-    def __call__(self, messages: Sequence[bytes], problems: dict[int, Problem]) -> list[Any]:
-        """A column per path. Rows that are already in `problems` are not read."""
+    def _read_uniform(self, messages: Any) -> list[Any] | None:
+        """Arrow's reader needs no GIL and makes no Python object, but takes only a batch with nothing odd in it.
+
+        It would round numbers, so those that the first message has are put in quotes beforehand.
+        """
+        offsets, data = text_buffers(messages)
+        # No object can run on over `}`, a line break and `{`; so if their numbers agree, each message is one object.
+        if (
+            np.diff(offsets).min() < 2
+            or (data[offsets[:-1]] != ord("{")).any()
+            or (data[offsets[1:] - 1] != ord("}")).any()
+        ):
+            return None
+        try:
+            sample, text = msgspec.json.decode(messages[0].as_py()), messages.cast(pa.large_string())
+            if keys := {path[-1] for path in self._paths if isinstance(value_at(sample, path), int | float)}:
+                pattern = rf'("(?:{"|".join(map(re.escape, sorted(keys)))})" ?: ?)({_JSON_NUMBER})([ ,}}])'
+                text = pc.replace_substring_regex(text, pattern, r'\1"\2"\3')
+            text = pc.binary_join_element_wise(text, _NOTHING, _LINE_BREAK)
+            table = pyarrow.json.read_json(
+                pa.BufferReader(pa.py_buffer(text_buffers(text)[1])),
+                pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) * 2 + 64),
+                pyarrow.json.ParseOptions(pa.schema(_text_fields(self._paths)), unexpected_field_behavior="ignore"),
+            )
+            if table.num_rows != len(messages):
+                return None
+            columns = [
+                pc.struct_field(table[path[0]], list(path[1:])) if path[1:] else table[path[0]] for path in self._paths
+            ]
+            return (
+                [column.combine_chunks() for column in columns] if all(c.type == pa.string() for c in columns) else None
+            )
+        except (*DECODE_ERRORS, pa.ArrowException):
+            return None
+
+    def __call__(self, messages: Any, problems: dict[int, Problem]) -> list[Any]:
+        """A column per path, from a large-binary array. Rows that are already in `problems` are not read."""
+        if not problems and len(messages) >= _UNIFORM_FROM and (uniform := self._read_uniform(messages)):
+            return uniform
+        messages = messages.to_pylist()
         try:
             records = [] if problems else list(map(self._decode, messages))
         except DECODE_ERRORS:

@@ -87,6 +87,7 @@ class Daemon:
         stack.push_async_callback(self._source.close)
         await self._source.start(self._pipeline)
         gc.freeze()  # Numba's many objects would make each full collection a pause
+        gc.set_threshold(20_000)  # a poll's records then die before any collection sees them
         self._health.beat()
         self._health.started = True
         systemd.notify("READY=1")

@@ -10,7 +10,7 @@ from monitor.service.engine import Engine
 
 Result = TypeVar("Result")
 
-_QUEUED_ROWS = 16_384
+_QUEUED_ROWS = 32_768
 
 
 class Pipeline:

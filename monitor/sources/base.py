@@ -10,8 +10,6 @@ from monitor.service.pipeline import Pipeline
 from monitor.store.letters import Letter
 from monitor.units import SECOND, format_time
 
-BATCH_ROWS = 8192
-
 
 class Source(Protocol):
     """The same stored offsets must lead to the same transactions: that is what makes a restart exact."""

@@ -6,11 +6,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import msgspec
-import numpy as np
 
 from monitor.inputs.avro import AvroReader
-from monitor.inputs.messages import MessageDecoder
-from monitor.inputs.table import Numbers, Reject, Table
+from monitor.inputs.messages import MessageDecoder, Messages
+from monitor.inputs.table import Reject, Table
 from monitor.service.health import Health, UnavailableError
 from monitor.service.metrics import Metrics
 from monitor.service.peers import http_call
@@ -49,23 +48,22 @@ class Decoding:
             self.avro = AvroReader(lambda path: health.retry("registry", lambda: _ask_registry(registry, path)))
         self._decoder = MessageDecoder(settings, self.avro)
 
-    def _decode(
-        self, values: Sequence[Any], positions: Numbers, timestamps: Sequence[int | None]
-    ) -> tuple[Table, list[Letter]]:
-        table, rejects, skipped = self._decoder.decode(values, positions, timestamps)
+    def _decode(self, parts: Sequence[Messages]) -> tuple[Table, list[Letter]]:
+        values, positions, timestamps = messages = Messages.joined(parts)
+        table, rejects, skipped = self._decoder.decode(messages)
         for reason, count in skipped.items():
             self._metrics.skipped.labels(reason).inc(count)
         future = future_rows(table, self._max_future_us)
         letters = [letter_for_row(table, row, reject) for row, reject in future.items()]
-        if rejects:
-            row_of = dict(zip(positions.tolist(), range(len(values)), strict=True))
-            letters += [Letter(*it, values[row_of[it.position]], timestamps[row_of[it.position]]) for it in rejects]
+        row_of = {position: row for row, position in enumerate(positions.tolist())} if rejects else {}
+        for reject in rejects:
+            letters.append(
+                Letter(*reject, *(column[row_of[reject.position]].as_py() for column in (values, timestamps)))
+            )
         return without_rows(table, list(future)), sorted(letters, key=lambda letter: letter.position)
 
-    async def __call__(
-        self, values: Sequence[Any], positions: Sequence[int] | Numbers, timestamps: Sequence[int | None]
-    ) -> tuple[Table, list[Letter]]:
+    async def __call__(self, parts: Sequence[Messages]) -> tuple[Table, list[Letter]]:
         """Rows keep the order of the messages. Waits while a schema is needed and the registry is down."""
         if self.avro:
-            await self.avro.learn(values)
-        return await asyncio.to_thread(self._decode, values, np.asarray(positions, np.int64), timestamps)
+            await self.avro.learn(value for part in parts for value in part.values.to_pylist())
+        return await asyncio.to_thread(self._decode, parts)

@@ -16,12 +16,13 @@ from monitor.service import logs
 from monitor.service.delivery import Delivery
 from monitor.service.pipeline import Pipeline
 from monitor.settings.connections import FileSource
-from monitor.sources.base import BATCH_ROWS, future_rows, without_rows
+from monitor.sources.base import future_rows, without_rows
 from monitor.store.letters import Letter
 
 # A stretch of lines is delivered in event order. The stored offsets are its bounds and how many rows of it are done.
 _FROM_LINE, _TO_LINE, _ROWS_DONE = range(3)
 _POLL_SECONDS = 0.5
+_BATCH_ROWS = 8192
 
 
 @dataclass
@@ -89,13 +90,13 @@ class File:
 
     async def _deliver_stretch(self, content: _Content, first: int, end: int, done: int) -> None:
         table, rejects = content.part(lambda lines: (first <= lines) & (lines < end))
-        for start in range(done, max(table.num_rows, done + 1), BATCH_ROWS):
-            last = start + BATCH_ROWS >= table.num_rows
-            delivery = await asyncio.to_thread(self._delivery, content, table.slice(start, BATCH_ROWS), rejects * last)
+        for start in range(done, max(table.num_rows, done + 1), _BATCH_ROWS):
+            last = start + _BATCH_ROWS >= table.num_rows
+            delivery = await asyncio.to_thread(self._delivery, content, table.slice(start, _BATCH_ROWS), rejects * last)
             self._offsets = {
                 _FROM_LINE: end if last else first,
                 _TO_LINE: end,
-                _ROWS_DONE: 0 if last else start + BATCH_ROWS,
+                _ROWS_DONE: 0 if last else start + _BATCH_ROWS,
             }
             delivery.offsets = self._offsets
             await self._pipeline.put(delivery)

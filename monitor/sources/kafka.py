@@ -7,7 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from monitor.inputs.table import numbers, split_position
+from monitor.inputs.messages import Messages
+from monitor.inputs.table import SCHEMA, numbers, split_position
 from monitor.service import logs
 from monitor.service.delivery import Delivery
 from monitor.service.engine import Engine
@@ -17,16 +18,28 @@ from monitor.service.pipeline import Pipeline
 from monitor.service.tasks import until_first_ends
 from monitor.settings.connections import KafkaSource
 from monitor.settings.model import Stream
-from monitor.sources.base import BATCH_ROWS
 from monitor.sources.decoding import Decoding, letter_for_row
 from monitor.sources.group import Group
-from monitor.sources.merge import Buffer, release
-from monitor.sources.reader import Reader
+from monitor.sources.merge import Buffer, Release, release
+from monitor.sources.reader import BATCH_ROWS, Fetched, Reader
 from monitor.store.blocks import Offsets
 from monitor.store.letters import Letter
 
 _COMMIT_SECONDS = 1
 _DISCOVER_SECONDS = 15
+
+
+def _delivery(shard: int, taken: Release, read_at: float) -> Delivery:
+    table, order = taken.table, taken.order
+    return Delivery(
+        shard=shard,
+        table=table if order is None else table.select(SCHEMA.names).take(order),  # the originals are seldom needed
+        letters=taken.letters,
+        letter_for=lambda row, reject: letter_for_row(table, row if order is None else int(order[row]), reject),
+        offsets=taken.offsets,
+        silent=taken.silent,
+        read_at=read_at,
+    )
 
 
 class Kafka:
@@ -82,8 +95,8 @@ class Kafka:
         self._metrics.lag.clear()
         await reader.assign(buffers)
 
-    async def _hand_on(self, reader: Reader, read_at: float) -> bool:
-        """True if anything was released."""
+    async def _hand_on(self, reader: Reader, fetched: Fetched) -> None:
+        await reader.absorb(fetched)
         times = [numbers(table, "time") for buffer in reader.buffers.values() for table in buffer.tables[-1:]]
         reached = max((np.median(column[-9:]) for column in times), default=self._checked_time)
         if len(reader.buffers) > 1 and not self._sharded and abs(reached - self._checked_time) > self._lateness_us / 4:
@@ -91,27 +104,39 @@ class Kafka:
             await reader.refresh_ends()
             self._checked_time = reached
         shards = {p: {p: buffer} for p, buffer in reader.buffers.items()} if self._sharded else {0: reader.buffers}
-        released = False
         for shard, buffers in shards.items():
-            if taken := release(buffers, BATCH_ROWS):
-                released, letter_for = True, partial(letter_for_row, taken.table)
-                await self._pipeline.put(
-                    Delivery(shard=shard, letter_for=letter_for, read_at=read_at, **taken._asdict())
-                )
-        return released
+            while taken := release(buffers, BATCH_ROWS):
+                await self._pipeline.put(_delivery(shard, taken, fetched.read_at))
+                if taken.table.num_rows < BATCH_ROWS and not taken.silent:
+                    break
+
+    def _wanted(self, group: Group) -> frozenset[int]:
+        return group.assigned if self._sharded else frozenset(self._partitions)
+
+    async def _stream(self, reader: Reader) -> None:
+        """Fetching overlaps decoding, by at most one fetch."""
+        queue = asyncio.Queue[Fetched](1)
+
+        async def fetch() -> None:
+            while True:
+                await queue.put(await reader.fetch())
+                await asyncio.sleep(0)
+
+        async def hand_on() -> None:
+            while True:
+                await self._hand_on(reader, await queue.get())
+
+        await until_first_ends(fetch(), hand_on())
+
+    async def _until_changed(self, group: Group, wanted: frozenset[int]) -> None:
+        while wanted == self._wanted(group):
+            await asyncio.sleep(0.1)
 
     async def _read(self, reader: Reader, group: Group) -> None:
-        reading, released = None, False
         while True:
-            wanted = group.assigned if self._sharded else frozenset(self._partitions)
-            if wanted != reading:
-                await self._position(reader, group, reading := wanted)
-            if not wanted:
-                await asyncio.sleep(0.1)
-                continue
-            await reader.fill(wait=not released)
-            released = await self._hand_on(reader, time.monotonic())
-            await asyncio.sleep(0)
+            wanted = self._wanted(group)
+            await self._position(reader, group, wanted)
+            await until_first_ends(self._until_changed(group, wanted), *([self._stream(reader)] if wanted else []))
 
     async def _commit(self, group: Group) -> None:
         if progress := self._pipeline.engine.progress:
@@ -159,7 +184,7 @@ class Kafka:
             by_shard.setdefault(split_position(letter.position)[1] * self._sharded, {})[number] = letter
         for shard, own in by_shard.items():
             positions, _, _, values, timestamps = zip(*own.values(), strict=True)
-            table, failed = await self._decoding(values, positions, timestamps)
+            table, failed = await self._decoding([Messages.of(values, positions, timestamps)])
             letter_for = partial(letter_for_row, table)
             await self._pipeline.put(
                 Delivery(

@@ -33,6 +33,7 @@ class Buffer:
 
 class Release(NamedTuple):
     table: Table
+    order: Numbers | None  # in which to take the table's rows, if not as they are
     letters: list[Letter]
     offsets: Offsets
     silent: bool
@@ -46,6 +47,16 @@ def _pace(times: Numbers) -> Numbers:
     witnesses = np.minimum(np.arange(len(times))[::-1], _LOOKAHEAD)
     ahead = 2 * (following < times[:, None]).sum(axis=1) > witnesses
     return np.maximum.accumulate(np.where(ahead, _EARLIEST, times))
+
+
+def _sorted_by(pace: Numbers, ties: list[Numbers]) -> Numbers:
+    """A stable sort merges the sorted runs in linear time; only rows with the same pace need the slower one."""
+    order = np.argsort(pace, kind="stable")
+    same = np.diff(pace[order]) == 0
+    tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
+    rows = order[tied]
+    order[tied] = rows[np.lexsort([key[rows] for key in (*ties, pace)])]
+    return order
 
 
 def release(buffers: dict[int, Buffer], most: int) -> Release | None:
@@ -82,9 +93,9 @@ def release(buffers: dict[int, Buffer], most: int) -> Release | None:
             buffer.tables = [table.slice(count)] if count < table.num_rows else []
     if not advanced:
         return None
-    merged = concatenated(tables)
+    merged, order = concatenated(tables), None
     if len(tables) > 1:
         # Sequence numbers may break ties only if no partition contradicts them: its own order comes first.
         ties = [numbers(merged, name) for name in ("position", "sequence")[: 1 + all(map(is_in_event_order, tables))]]
-        merged = merged.take(np.lexsort((*ties, np.concatenate(keys))))
-    return Release(merged, letters, advanced, silent)
+        order = _sorted_by(np.concatenate(keys), ties)
+    return Release(merged, order, letters, advanced, silent)

@@ -1,9 +1,10 @@
 """Read a topic's partitions into buffers, from given offsets and with no silent jump."""
 
+import asyncio
 import time
 from collections.abc import Collection
+from dataclasses import dataclass, field
 from itertools import pairwise
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -11,19 +12,32 @@ from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import OffsetOutOfRangeError
 
 from monitor.errors import UsageError
+from monitor.inputs.messages import Messages
 from monitor.inputs.table import PARTITION_BITS, numbers, split_position
 from monitor.service import logs
 from monitor.service.metrics import Metrics
 from monitor.service.peers import close_quietly, kafka_call
 from monitor.settings.connections import KafkaSource
-from monitor.sources.base import BATCH_ROWS
 from monitor.sources.decoding import Decoding
 from monitor.sources.merge import Buffer
 from monitor.store.blocks import Offsets
 
+BATCH_ROWS = 32_768
+"""The most in one fetch. In light traffic a fetch is whatever has come."""
+
 _POLL_RECORDS = 500
 _POLL_MS = 100
+_ROOM_MS = 5  # how soon to look again whether a full buffer has room
 _STALL_SECONDS = 30
+
+
+@dataclass
+class Fetched:
+    polled: set[int]
+    parts: list[Messages] = field(default_factory=list)
+    count: int = 0
+    read_to: Offsets = field(default_factory=dict)
+    read_at: float = 0
 
 
 class Reader:
@@ -88,10 +102,10 @@ class Reader:
         self._metrics.missing.inc(beginning - wanted)
         return beginning
 
-    async def _poll(self, names: list[TopicPartition], wait: bool) -> dict[TopicPartition, list[Any]]:
+    async def _poll(self, names: list[TopicPartition], wait_ms: int) -> dict[TopicPartition, list[Any]]:
         async with kafka_call(seconds=None):  # it has a timeout of its own, and must not be cancelled by another
             try:
-                return dict(await self._consumer.getmany(*names, timeout_ms=_POLL_MS * wait, max_records=_POLL_RECORDS))
+                return dict(await self._consumer.getmany(*names, timeout_ms=wait_ms, max_records=_POLL_RECORDS))
             except OffsetOutOfRangeError as error:
                 lost = error.args[0]
         for name, wanted in lost.items():
@@ -99,52 +113,60 @@ class Reader:
             self._consumer.seek(name, self.missing(name.partition, wanted, beginning))
         return {}
 
-    async def _note_positions(self, polled: Collection[int]) -> None:
-        now = time.monotonic()
-        for partition, buffer in self.buffers.items():
-            name = self._named(partition)
-            async with kafka_call():
-                position = await self._consumer.position(name)  # past the gaps that transactions and compaction leave
-            if position > buffer.read or position >= buffer.end or partition not in polled:
-                self._heard[partition] = now
-            highwater = self._consumer.highwater(name)
-            if highwater is not None and highwater < buffer.fence:  # or all below the fence would pass in silence
-                self.missing(partition, buffer.fence, 0)
-            stable = self._consumer.last_stable_offset(name)
-            buffer.read, buffer.end = position, max(buffer.end, stable or 0)
-            stalled = now - self._heard[partition] > _STALL_SECONDS
-            if stalled and not buffer.stalled:
-                logs.warning("a partition with a backlog gives nothing; the others go on", partition=partition)
-            buffer.stalled = stalled
+    async def _positions(self) -> Offsets:
+        """These are past the gaps that transactions and compaction leave."""
+        async with kafka_call():
+            return {partition: await self._consumer.position(self._named(partition)) for partition in self.buffers}
 
-    async def fill(self, wait: bool) -> bool:
-        """Read what is there, up to about a batch, into the buffers that have room. True if there was anything."""
+    def _check_key(self, record: Any) -> None:
+        if self._settings.mode == "sharded" and record.key is None and not self._warned_of_keys:
+            self._warned_of_keys = True
+            logs.warning("a message has no key: sharded mode misses cycles unless each asset keeps to one partition")
+
+    async def fetch(self) -> Fetched:
+        """Read what is there, up to about a batch, from the partitions whose buffers have room."""
         room = max(2 * BATCH_ROWS // len(self.buffers), _POLL_RECORDS)
-        held = {partition: buffer.rows for partition, buffer in self.buffers.items()}
-        polled = {partition for partition, rows in held.items() if rows < room}
-        values, timestamps, positions = list[Any](), list[int | None](), []
-        while len(values) < BATCH_ROWS and (names := [self._named(p) for p in polled if held[p] < room]):
-            fetched = await self._poll(names, wait and not values)
-            for name, records in fetched.items():
-                values += map(attrgetter("value"), records)
-                timestamps += map(attrgetter("timestamp"), records)
-                offsets = np.fromiter(map(attrgetter("offset"), records), np.int64, len(records))
-                positions.append(offsets << PARTITION_BITS | name.partition)
-                held[name.partition] += len(records)
-                if self._settings.mode == "sharded" and records[0].key is None and not self._warned_of_keys:
-                    self._warned_of_keys = True
-                    logs.warning(
-                        "a message has no key: sharded mode misses cycles unless each asset keeps to one partition"
-                    )
-            if sum(map(len, fetched.values())) < _POLL_RECORDS:
+        rows = {partition: buffer.rows for partition, buffer in self.buffers.items()}
+        fetched = Fetched({partition for partition, count in rows.items() if count < room})
+        share = max(BATCH_ROWS // max(len(fetched.polled), 1), _POLL_RECORDS)
+        taken = dict.fromkeys(fetched.polled, 0)
+        wait_ms = _POLL_MS if len(taken) == len(rows) else _ROOM_MS
+        if not taken:
+            await asyncio.sleep(wait_ms / 1000)
+        while names := [self._named(partition) for partition, count in taken.items() if count < share]:
+            batches = await self._poll(names, 0 if fetched.count else wait_ms)
+            for name, records in batches.items():
+                offsets = np.arange(records[0].offset, records[0].offset + len(records))
+                if offsets[-1] != records[-1].offset:
+                    offsets = np.array([record.offset for record in records])
+                values, timestamps = [record.value for record in records], [record.timestamp for record in records]
+                fetched.parts.append(Messages.of(values, offsets << PARTITION_BITS | name.partition, timestamps))
+                fetched.count += len(records)
+                taken[name.partition] += len(records)
+                self._check_key(records[0])
+            if sum(map(len, batches.values())) < _POLL_RECORDS:
                 break
-        if values:
-            table, letters = await self._decoding(values, np.concatenate(positions), timestamps)
+        fetched.read_to, fetched.read_at = await self._positions(), time.monotonic()
+        return fetched
+
+    async def absorb(self, fetched: Fetched) -> None:
+        """Decode into the buffers. It may run beside the next `fetch`."""
+        if fetched.count:
+            table, letters = await self._decoding(fetched.parts)
             owners = split_position(numbers(table, "position"))[1]
-            bounds = [0, *(np.flatnonzero(np.diff(owners)) + 1).tolist(), len(owners)] if len(owners) else []
-            for start, stop in pairwise(bounds):
+            for start, stop in pairwise([*np.flatnonzero(np.diff(owners, prepend=-1)).tolist(), len(owners)]):
                 self.buffers[int(owners[start])].tables.append(table.slice(start, stop - start))
             for letter in letters:
                 self.buffers[split_position(letter.position)[1]].letters.append(letter)
-        await self._note_positions(polled)
-        return bool(values)
+        for partition, buffer in self.buffers.items():
+            name, position = self._named(partition), fetched.read_to[partition]
+            if position > buffer.read or position >= buffer.end or partition not in fetched.polled:
+                self._heard[partition] = time.monotonic()
+            highwater = self._consumer.highwater(name)
+            if highwater is not None and highwater < buffer.fence:  # or all below the fence would pass in silence
+                self.missing(partition, buffer.fence, 0)
+            buffer.read, buffer.end = position, max(buffer.end, self._consumer.last_stable_offset(name) or 0)
+            stalled = fetched.read_at - self._heard[partition] > _STALL_SECONDS
+            if stalled and not buffer.stalled:
+                logs.warning("a partition with a backlog gives nothing; the others go on", partition=partition)
+            buffer.stalled = stalled

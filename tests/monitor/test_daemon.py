@@ -127,15 +127,15 @@ def test_ethereum_with_a_window_that_explodes_flows_through(daemons):
 
 
 def test_a_full_window_pauses_until_the_cap_is_raised_or_evicts_loudly(daemons):
-    payments = [payment(n, f"s{n}", f"t{n}", n / 1000) for n in range(60_000)]
+    payments = [payment(n, f"s{n}", f"t{n}", n / 10_000) for n in range(120_000)]
     daemon = daemons(stream={"max_memory": "1MB"}).feed(payments).launch()
     daemon.until(lambda: "reading is paused" in daemon.get("/readyz")[1])
     time.sleep(1)
-    assert daemon.metric("ringwatch_transactions_total") < 40_000
+    assert daemon.metric("ringwatch_transactions_total") < 80_000
     daemon.reload(stream={"max_memory": "2MB", "when_full": "evict"})
-    daemon.until_taken(60_000)
+    daemon.until_taken(120_000)
     daemon.until(lambda: 1e6 < daemon.metric("ringwatch_window_bytes") <= 2.1e6)
-    assert daemon.metric("ringwatch_evicted_transactions_total") > 40_000
+    assert daemon.metric("ringwatch_evicted_transactions_total") > 100_000
     assert "cycles may be missed" in daemon.log and daemon.get("/readyz")[0] == 200
 
 

@@ -20,9 +20,8 @@ def merged(rng, partitions, fences):
             buffer.tables.append(pa.table({"time": times, "sequence": [0] * len(piece), "position": positions}))
             buffer.read = piece.stop
         if taken := release(buffers, rng.choice([5, 1000])):
-            rows += [
-                (it["time"], *split_position(it["position"])[::-1], taken.silent) for it in taken.table.to_pylist()
-            ]
+            table = taken.table if taken.order is None else taken.table.take(taken.order)
+            rows += [(it["time"], *split_position(it["position"])[::-1], taken.silent) for it in table.to_pylist()]
             offsets |= taken.offsets
             assert all(offsets[p] == sum(row[1] == p for row in rows) for p in offsets)
     return rows

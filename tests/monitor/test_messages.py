@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from monitor.inputs.avro import AvroReader
-from monitor.inputs.messages import MessageDecoder
+from monitor.inputs.messages import MessageDecoder, Messages
 from monitor.service.metrics import REJECT_REASONS
 from monitor.settings.connections import KafkaSource
 from monitor.units import format_time
@@ -20,7 +20,7 @@ ROW = {"id": 1, "source": "a", "target": "b", "time": 1_700_000_000, "amount": "
 def decode(messages, avro=None, **options):
     decoder = MessageDecoder(KafkaSource(kind="kafka", bootstrap_servers="127.0.0.1:1", topic="t", **options), avro)
     values = [json.dumps(message).encode() if isinstance(message, dict) else message for message in messages]
-    return decoder.decode(values, np.arange(len(values)), [1_700_000_000_123] * len(values))
+    return decoder.decode(Messages.of(values, np.arange(len(values)), [1_700_000_000_123] * len(values)))
 
 
 def test_values_keep_their_digits_and_each_message_is_read_by_itself():
@@ -37,6 +37,21 @@ def test_values_keep_their_digits_and_each_message_is_read_by_itself():
     ]
     assert {format_time(row["time"]) for row in rows} == {"2023-11-14T22:13:20.250000Z"}
     assert [decode([message]).table.to_pylist()[0] | {"position": n} for n, message in enumerate(messages)] == rows
+
+
+def test_a_large_batch_reads_as_its_messages_do_one_by_one():
+    """Large batches go through another parser, for as long as it finds nothing odd."""
+    rng, columns = random.Random(2), {"source": "from.no"}
+    usual = b'{"memo":"\\"amount\\": 1}","from":{"no":7},"target":"\\u00e9","time":1700000000.25, "amount": 1.10}'
+    halves = [b'{"memo":"}', b'{"}', usual + usual]
+    for odd in [[], halves, *([mutated(rng, usual)] for _ in range(300))]:
+        table, rejects, _ = decode([usual] * 400 + odd, columns=columns)
+        singles = [decode([message], columns=columns).table.to_pylist() for message in [usual, *odd]]
+        assert len(rejects) == singles.count([])
+        assert [row | {"position": 0} for row in table.slice(399).to_pylist()] == [
+            row for rows in singles for row in rows
+        ]
+        assert (table["source"][0].as_py(), table["amount"][0].as_py()) == ("7", "1.10")
 
 
 def test_what_a_single_message_cannot_settle_is_rejected_until_a_setting_does():

@@ -1,0 +1,201 @@
+"""What enters the window.
+
+Rows go through in short runs, one step at a time for the whole run, so that the reads of one step can be prefetched by
+the step before: in a large window nearly every read misses the cache.
+"""
+
+from detectors._native.integers import mix
+from detectors._native.jit import inline, kernel, routine
+from detectors._native.memory import Int64s, Struct
+from detectors._stream.batch import ACCEPTED, DUPLICATE, LATE, Batch
+from detectors._stream.expiry import advance_clock, let_go_names
+from detectors._stream.filters import Filters, flag_account, judge
+from detectors._stream.tables import (
+    Texts,
+    add,
+    code_of,
+    find,
+    first_candidate,
+    hash_words,
+    hold,
+    link,
+    next_candidate,
+    pack,
+    prefetch_bucket,
+    prefetch_candidate,
+    prefetch_name,
+    same_words,
+    store_words,
+    text_code,
+    text_of,
+    word_count,
+)
+from detectors._stream.window import (
+    CACHED_TRANSACTIONS,
+    IN,
+    OUT,
+    Window,
+    enlist,
+    make_lists,
+    precedes,
+    prefetch_lists,
+    slot_of,
+    span,
+    take_slot,
+)
+
+_RUN = 32
+_AT, _SIZE, _CODE, _NUMBER, _KEY_FIELDS = range(5)
+
+
+class Door(Struct):
+    """Scratch for a run. A row has three keys: its source, its target, and its id with its amount."""
+
+    keys: Int64s
+    words: Int64s
+
+
+@inline
+def _key(row: int, part: int) -> int:
+    return (3 * row + part) * _KEY_FIELDS
+
+
+@inline
+def _text_size(texts: Texts, row: int) -> int:
+    return texts.offsets[row + 1] - texts.offsets[row]
+
+
+@routine
+def _hash_run(window: Window, door: Door, batch: Batch, start: int, count: int) -> int:
+    """Pack and hash the texts; return how many words they take."""
+    keys, words, top = door.keys, door.words, 0
+    for row in range(count):
+        for part in range(2):
+            size, key = pack(batch.target if part else batch.source, start + row, words, top), _key(row, part)
+            keys[key + _AT], keys[key + _SIZE], keys[key + _CODE] = top, size, text_code(words, top, size)
+            prefetch_bucket(window.accounts.index, keys[key + _CODE])
+            top += word_count(size)
+        key, id_words = _key(row, 2), word_count(pack(batch.id, start + row, words, top))
+        size = id_words + word_count(pack(batch.amount, start + row, words, top + id_words))
+        keys[key + _AT], keys[key + _SIZE] = top, size
+        if id_words:
+            ends = keys[_key(row, 0) + _CODE] << 32 | keys[_key(row, 1) + _CODE]
+            keys[key + _CODE] = hash_words(
+                mix(mix(batch.time[start + row], batch.sequence[start + row]), ends), words, top, size
+            )
+            prefetch_bucket(window.identities, keys[key + _CODE])
+        top += size
+    return top
+
+
+@routine
+def _prefetch_run(window: Window, door: Door, count: int) -> None:
+    keys, accounts = door.keys, window.accounts
+    for row in range(count):
+        prefetch_candidate(window.identities, first_candidate(window.identities, keys[_key(row, 2) + _CODE]))
+        for key in (_key(row, 0), _key(row, 1)):
+            keys[key + _NUMBER] = first_candidate(accounts.index, keys[key + _CODE])
+            prefetch_name(accounts, keys[key + _NUMBER])
+            prefetch_lists(window, keys[key + _NUMBER])
+    for row in range(count):
+        for side in (OUT, IN):
+            account = keys[_key(row, side) + _NUMBER]
+            if account:
+                prefetch_name(accounts, next_candidate(accounts.index, account))
+                accounts.pool.words.prefetch(text_of(accounts, account)[0])
+                window.entries.words.prefetch(span(window, account, side)[1])
+
+
+@routine
+def _hold_accounts(window: Window, filters: Filters, door: Door, count: int) -> None:
+    keys, accounts = door.keys, window.accounts
+    for row in range(count):
+        for part in range(2):
+            key = _key(row, part)
+            at, size, code = keys[key + _AT], keys[key + _SIZE], keys[key + _CODE]
+            account = find(accounts, door.words, at, size, code)
+            if not account:
+                account = add(accounts, door.words, at, size, code)
+                make_lists(window, account)
+                flag_account(window, filters, account)
+            hold(accounts, account)
+            keys[key + _NUMBER] = account
+
+
+@routine
+def _hold_asset(window: Window, door: Door, texts: Texts, row: int, at: int) -> int:
+    size = pack(texts, row, door.words, at)
+    code = text_code(door.words, at, size)
+    asset = find(window.assets, door.words, at, size, code) or add(window.assets, door.words, at, size, code)
+    hold(window.assets, asset)
+    return asset
+
+
+@routine
+def _note_order(window: Window, slot: int) -> None:
+    time, sequence, position = window.time[slot], window.sequence[slot], window.position[slot]
+    late = time < window.newest_time
+    if time == window.newest_time:
+        late = sequence < window.newest_sequence or (
+            sequence == window.newest_sequence and position < window.newest_position
+        )
+    window.is_late[slot] = late
+    serial = window.next_serial - 1
+    if not late:
+        window.newest_time, window.newest_sequence, window.newest_position = time, sequence, position
+    elif serial > window.oldest and precedes(window, slot, slot_of(window, serial - 1)):
+        window.ordered_from = serial
+    advance_clock(window, time)
+
+
+@routine
+def _insert_run(
+    window: Window, filters: Filters, door: Door, batch: Batch, start: int, count: int, spare: int, lateness: int
+) -> None:
+    keys = door.keys
+    for row in range(start, start + count):
+        source, target = keys[_key(row - start, 0) + _NUMBER], keys[_key(row - start, 1) + _NUMBER]
+        time, sequence, key = batch.time[row], batch.sequence[row], _key(row - start, 2)
+        at, words, code = keys[key + _AT], keys[key + _SIZE], keys[key + _CODE]
+        id_size, amount_size = _text_size(batch.id, row), _text_size(batch.amount, row)
+        asset = _hold_asset(window, door, batch.asset, row, spare) if _text_size(batch.asset, row) else 0
+        twin = first_candidate(window.identities, code) if id_size else 0
+        while twin and not (
+            code_of(window.identities, twin) == code
+            and (window.time[twin] == time and window.sequence[twin] == sequence and window.asset[twin] == asset)
+            and (window.source[twin] == source and window.target[twin] == target)
+            and (window.id_size[twin] == id_size and window.amount_size[twin] == amount_size)
+            and same_words(window.texts.words, window.text[twin], door.words, at, words)
+        ):
+            twin = next_candidate(window.identities, twin)
+        if twin or time + lateness < window.clock:
+            batch.verdict[row] = DUPLICATE if twin else LATE
+            let_go_names(window, source, target, asset)
+            continue
+        batch.verdict[row] = ACCEPTED
+        slot = take_slot(window)
+        window.source[slot], window.target[slot], window.asset[slot] = source, target, asset
+        window.time[slot], window.sequence[slot], window.position[slot] = time, sequence, batch.position[row]
+        window.id_size[slot], window.amount_size[slot] = id_size, amount_size
+        window.text[slot] = store_words(window.texts, door.words, at, words)
+        if id_size:
+            link(window.identities, slot, code)
+        judge(window, filters, slot)
+        _note_order(window, slot)
+        if source != target:
+            enlist(window, source, OUT, target, slot)
+            enlist(window, target, IN, source, slot)
+
+
+@kernel
+def admit(window: Window, filters: Filters, door: Door, batch: Batch, start: int, stop: int, lateness: int) -> None:
+    """Insert the rows `start:stop` that are neither repeats nor more than `lateness` behind the clock."""
+    batch.verdict.reserve(stop)
+    door.keys.reserve(_key(_RUN, 0))
+    for first in range(start, stop, _RUN):
+        count = min(_RUN, stop - first)
+        spare = _hash_run(window, door, batch, first, count)
+        if window.count > CACHED_TRANSACTIONS:
+            _prefetch_run(window, door, count)
+        _hold_accounts(window, filters, door, count)
+        _insert_run(window, filters, door, batch, first, count, spare, lateness)
