@@ -20,7 +20,7 @@ from monitor.inputs.graphs import read_graph
 from monitor.inputs.mapping import Reading
 from tests.support import SHARED
 
-_PEER_SECONDS = 60
+_PEER_SECONDS = 40
 _TORUS_6 = 1_991_637_504
 
 

@@ -28,7 +28,7 @@ class Row(NamedTuple):
     def missed(self) -> bool:
         if self.target is None or self.value is None:
             return False
-        return self.value > self.target if self.at_most else self.value < self.target
+        return bool(self.value > self.target if self.at_most else self.value < self.target)
 
     def __str__(self) -> str:
         value = (

@@ -16,11 +16,11 @@ from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 
 from benchmarks.measure import Row, alternate, isolated, rate
 from monitor.sources.payments import Payments
+from monitor.sources.reader import pace_empty_fetches
 from monitor.units import SECOND, format_time
 from tests.brokers import Broker
 from tests.support import Daemon
 
-_BROKER = "tansu"  # noida-db rewrites all its data after every commit, which takes a core
 _PARTITIONS = 4
 _RULE = {"name": "round-trip", "kind": "temporal", "window": "24h", "max_length": 6}
 _OFFERED_PER_SECOND, _TICK_SECONDS, _LATENCY_SECONDS = 20_000, 0.005, 20
@@ -81,7 +81,7 @@ def _bare_rate(address: str, topic: str, total: int) -> float:
 
 def throughput(folder: Path) -> Iterator[Row]:
     messages = _messages(Payments(accounts=200_000, chunk_rows=5000), range(400))
-    with Broker(folder, _BROKER) as broker:
+    with Broker(folder, "tansu") as broker:  # noida-db rewrites all its data after a commit, which takes a core
         topic, alerts = broker.topic(_PARTITIONS), broker.topic()
         _produce(broker.address, topic, messages)
 
@@ -146,6 +146,7 @@ def _delays_ms(address: str, topic: str, listen_to: str, first_chunk: int) -> np
         delays: dict[bytes, float] = {}
         async with AIOKafkaConsumer(bootstrap_servers=address) as consumer:
             consumer.assign([TopicPartition(listen_to, 0)])
+            pace_empty_fetches(consumer)
             await consumer.seek_to_end()
             producer.start()
             while len(delays) < round(_LATENCY_SECONDS / _TICK_SECONDS):
@@ -163,14 +164,15 @@ def _delays_ms(address: str, topic: str, listen_to: str, first_chunk: int) -> np
 
 
 def latency(folder: Path) -> Iterator[Row]:
-    with Broker(folder, _BROKER) as broker:
+    """On noida-db: Tansu answers a fetch only when its wait is over, which would hide everything else."""
+    with Broker(folder / "bare") as broker:
         topic = broker.topic()
         bare = _delays_ms(broker.address, topic, topic, 1)
     for during, more in (
         ("", {}),
         (", during sweeps", {"sweep": {"every": "1ms", "max_length": 30, "time_limit": "60s"}}),
     ):
-        with Broker(folder, _BROKER) as broker:
+        with Broker(folder / uuid.uuid4().hex) as broker:
             topic, alerts = broker.topic(), broker.topic()
             daemon = _daemon(folder, broker, topic, alerts, **more).start()
             try:

@@ -62,11 +62,16 @@ class Pipeline:
             self._failure = error  # memory is now ahead of the store, so nothing more may be committed
             raise
 
+    async def flush(self) -> None:
+        """Commit what is queued."""
+        if self._queue:
+            await self.call(lambda _: None)
+
     async def run(self) -> None:
         while True:
             async with self._changed:
                 await self._changed.wait_for(lambda: self._queue)
-            await self.call(lambda _: None)
+            await self.flush()
 
     def close(self) -> None:
         self.engine.abandoned = True

@@ -1,4 +1,4 @@
-"""Kafka records to tables and dead letters, off the event loop."""
+"""Kafka records to tables and dead letters."""
 
 import asyncio
 import base64
@@ -16,6 +16,9 @@ from monitor.service.peers import http_call
 from monitor.settings.connections import KafkaSource, Registry
 from monitor.sources.base import future_rows, without_rows
 from monitor.store.letters import Letter
+
+LIGHT_MESSAGES = 1000
+"""So few are decoded on the event loop, sooner than another thread would wake."""
 
 
 async def _ask_registry(registry: Registry, path: str) -> Any:
@@ -66,4 +69,6 @@ class Decoding:
         """Rows keep the order of the messages. Waits while a schema is needed and the registry is down."""
         if self.avro:
             await self.avro.learn(value for part in parts for value in part.values.to_pylist())
+        if sum(len(part.positions) for part in parts) <= LIGHT_MESSAGES:
+            return self._decode(parts)
         return await asyncio.to_thread(self._decode, parts)

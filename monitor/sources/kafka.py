@@ -18,7 +18,7 @@ from monitor.service.pipeline import Pipeline
 from monitor.service.tasks import until_first_ends
 from monitor.settings.connections import KafkaSource
 from monitor.settings.model import Stream
-from monitor.sources.decoding import Decoding, letter_for_row
+from monitor.sources.decoding import LIGHT_MESSAGES, Decoding, letter_for_row
 from monitor.sources.group import Group
 from monitor.sources.merge import Buffer, Release, release
 from monitor.sources.reader import BATCH_ROWS, Fetched, Reader
@@ -114,17 +114,28 @@ class Kafka:
         return group.assigned if self._sharded else frozenset(self._partitions)
 
     async def _stream(self, reader: Reader) -> None:
-        """Fetching overlaps decoding, by at most one fetch."""
+        """On a backlog, fetching, decoding and searching overlap.
+
+        In light traffic they take turns: that is quicker than passing the GIL back and forth between small batches,
+        and what comes meanwhile makes one batch instead of a queue.
+        """
         queue = asyncio.Queue[Fetched](1)
 
         async def fetch() -> None:
             while True:
-                await queue.put(await reader.fetch())
+                fetched = await reader.fetch()
+                if fetched.count > LIGHT_MESSAGES:
+                    await queue.put(fetched)
+                else:
+                    await queue.join()
+                    await self._hand_on(reader, fetched)
+                    await self._pipeline.flush()
                 await asyncio.sleep(0)
 
         async def hand_on() -> None:
             while True:
                 await self._hand_on(reader, await queue.get())
+                queue.task_done()
 
         await until_first_ends(fetch(), hand_on())
 

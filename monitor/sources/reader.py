@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import OffsetOutOfRangeError
+from aiokafka.protocol.fetch import FetchRequest
 
 from monitor.errors import UsageError
 from monitor.inputs.messages import Messages
@@ -28,7 +29,23 @@ BATCH_ROWS = 32_768
 _POLL_RECORDS = 500
 _POLL_MS = 100
 _ROOM_MS = 5  # how soon to look again whether a full buffer has room
+_FETCH_WAIT_MS = 5  # some brokers answer only when the wait is over
+_PACE_SECONDS = 0.001
 _STALL_SECONDS = 30
+
+
+def pace_empty_fetches(consumer: Any) -> None:
+    """Against a broker that answers an empty fetch at once instead of holding it, aiokafka would spin on a core."""
+    send = consumer._client.send
+
+    async def paced(node: int, request: Any, **options: Any) -> Any:
+        began, response = time.monotonic(), await send(node, request, **options)
+        hasty = isinstance(request, FetchRequest) and time.monotonic() - began < _PACE_SECONDS
+        if hasty and not any(partition[-1] for _, partitions in response.topics for partition in partitions):
+            await asyncio.sleep(_PACE_SECONDS)
+        return response
+
+    consumer._client.send = paced
 
 
 @dataclass
@@ -52,9 +69,10 @@ class Reader:
             enable_auto_commit=False,
             auto_offset_reset="none",
             isolation_level="read_committed",
-            fetch_max_wait_ms=_POLL_MS,
+            fetch_max_wait_ms=_FETCH_WAIT_MS,
             **settings.client_options(),
         )
+        pace_empty_fetches(self._consumer)
 
     def _named(self, partition: int) -> TopicPartition:
         return TopicPartition(self._settings.topic, partition)
