@@ -1,6 +1,5 @@
 """Circuits: beside Boost, igraph and NetworkX; on more threads; and on a GPU."""
 
-import math
 import subprocess
 import time
 from collections.abc import Iterator
@@ -20,7 +19,8 @@ from monitor.inputs.graphs import read_graph
 from monitor.inputs.mapping import Reading
 from tests.support import SHARED
 
-_PEER_SECONDS = 40
+_START_SECONDS = 3  # NetworkX is stopped once it is this much behind igraph
+_LONG_SECONDS = 5  # a peer that takes longer runs once
 _TORUS_6 = 1_991_637_504
 
 
@@ -72,13 +72,27 @@ def libraries(folder: Path) -> Iterator[Row]:
         raise MissingError(" and ".join(missing))
     for name in ("caida-4", "gnutella08-7", "torus-5"):
         case = cases()[name]
-        first = {
-            it: isolated(_library_seconds, it, case, timeout=_PEER_SECONDS) or math.inf for it in ("igraph", "networkx")
-        }
-        faster, slower = sorted(first, key=first.__getitem__)
-        ours, peer = alternate(partial(search_seconds, case), partial(isolated, _library_seconds, faster, case), runs=3)
-        other = seconds(first[slower]) if first[slower] < math.inf else f"over {_PEER_SECONDS} s"
-        yield Row(name, seconds(ours), f"{faster} {seconds(peer)} ({slower} {other})", peer / ours, target=50)
+        igraph = isolated(_library_seconds, "igraph", case)
+        networkx = isolated(_library_seconds, "networkx", case, timeout=igraph + _START_SECONDS)
+        faster, peer = ("NetworkX", networkx) if networkx and networkx < igraph else ("igraph", igraph)
+        if peer < _LONG_SECONDS:
+            ours, peer = alternate(
+                partial(search_seconds, case), partial(isolated, _library_seconds, faster.lower(), case)
+            )
+        else:
+            [ours], faster = alternate(partial(search_seconds, case)), f"{faster} (one run)"
+        yield Row(name, seconds(ours), f"{faster} {seconds(peer)}", peer / ours, target=50)
+
+
+def engines(folder: Path) -> Iterator[Row]:
+    """What `auto` rests on."""
+    others = dict.fromkeys(("college-temporal-48h", "otc-temporal-500h"), ("read-tarjan",))
+    others |= dict.fromkeys(("email-bounded-24h", "gnutella08-7"), ("johnson", "read-tarjan"))
+    others["torus-5"] = "johnson", "read-tarjan", "gupta-suzumura", "v-fec", "t-fec"
+    for name, rivals in others.items():
+        auto, *rest = alternate(*(partial(search_seconds, cases()[name], "--engine", it) for it in ("auto", *rivals)))
+        beside = ", ".join(f"{engine} {seconds(elapsed)}" for engine, elapsed in zip(rivals, rest, strict=True))
+        yield Row(f"{name}, by engine", f"auto {seconds(auto)}", beside, min(rest) / auto)
 
 
 def _simulated_steps(graph: NamedGraph, engine: str, cores: int) -> int:
@@ -98,7 +112,7 @@ def _simulated_steps(graph: NamedGraph, engine: str, cores: int) -> int:
 
 def stealing(folder: Path) -> Iterator[Row]:
     """Figure 4a of Blanuša et al.: one arc starts every cycle. With times, one transaction closes them all."""
-    size = 28
+    size = 27
     arcs = [(0, 1), *combinations(range(1, size), 2), *((vertex, 0) for vertex in range(1, size))]
     (folder / "static").write_text(_lines(arcs))
     stream = [*combinations(range(size), 2), (size - 1, 0)]

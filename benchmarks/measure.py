@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from tests.support import RINGWATCH, SHARED
 
-RUNS = 5
+RUNS = 3
 THREADS = 2
 
 

@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet
 
-from benchmarks.measure import THREADS, Row, alternate, isolated, rate, seconds
+from benchmarks.measure import RUNS, THREADS, Row, alternate, isolated, rate, seconds
 from detectors._search.crew import Crew
 from detectors._stream.batch import Batch
 from detectors._stream.detector import Detector
@@ -79,11 +79,11 @@ def _restart_seconds(folder: Path, transactions: int) -> float:
         daemon.stop()
         return elapsed
 
-    return alternate(restart, runs=3)[0]
+    return alternate(restart)[0]
 
 
 def window(folder: Path) -> Iterator[Row]:
-    runs = np.array([[isolated(_fill_and_slide, size) for size in (10**7, 10**6)] for _ in range(3)])
+    runs = np.array([[isolated(_fill_and_slide, size) for size in (10**7, 10**6)] for _ in range(RUNS)])
     (size, speed, pause), (small_size, small_speed, small_pause) = np.median(runs, axis=0)
     work = "window of 10M among 1M accounts"
     yield Row(
@@ -134,7 +134,7 @@ def hub(folder: Path) -> Iterator[Row]:
 
     for kind in ("temporal", "bounded"):
         rule = Rule(kind=kind, window_us=DAY, max_length=6)
-        with_hub, without = alternate(*(partial(run, rule, stream) for stream in streams), runs=3)
+        with_hub, without = alternate(*(partial(run, rule, stream) for stream in streams))
         yield Row(
             f"a hub with {distinct:,} neighbours, {kind}",
             seconds(with_hub),
@@ -211,7 +211,7 @@ def startup(folder: Path) -> Iterator[Row]:
         return elapsed
 
     for name, cold in product(commands, (True, False)):
-        [elapsed] = alternate(partial(first_result, name, cold), runs=1 if cold else 5)
+        [elapsed] = alternate(partial(first_result, name, cold), runs=1 if cold else RUNS)
         yield Row(
             f"first result of `{name}`, {'nothing compiled' if cold else 'warm'}",
             seconds(elapsed),

@@ -26,7 +26,7 @@ from monitor.inputs.mapping import Reading
 from monitor.inputs.table import Table
 from tests.support import SHARED
 
-_SNAPML_SECONDS = 10
+_SNAPML_SECONDS = 5
 
 
 def _load(case: dict[str, Any]) -> tuple[Any, Table, np.ndarray]:
@@ -142,7 +142,7 @@ def snapml(folder: Path) -> Iterator[Row]:
             if first is None:
                 [mine], bound = alternate(ours), len(rows) / (6 * _SNAPML_SECONDS)
                 yield Row(work, rate(mine), f"Snap ML under {rate(bound)} (stopped)", mine / bound, target=10)
-            elif len(rows) / first[0] > 3:
+            elif len(rows) / first[0] > 2:
                 [mine], part = alternate(ours), "" if whole else f", first {first[1]:,}"
                 yield Row(work + part, rate(mine), f"Snap ML {rate(first[0])} (one run)", mine / first[0], target=10)
             else:

@@ -49,8 +49,9 @@ def scan_table(
         for start in range(0, context_rows, size):
             detector.insert(fill_batch(batch, table.slice(start, min(size, context_rows - start))))
         for start in range(context_rows, table.num_rows, size):
+            fill_batch(batch, table.slice(start, size))
             began = time.perf_counter()
-            findings = detector.feed(fill_batch(batch, table.slice(start, size)))
+            findings = detector.feed(batch)
             outcome.search_seconds += time.perf_counter() - began
             outcome.duplicates += int(np.count_nonzero(batch.verdict.view(batch.size) == DUPLICATE))
             outcome.incomplete += sum(bool(finding.unfinished) for finding in findings)

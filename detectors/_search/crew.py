@@ -16,7 +16,8 @@ Output_co = TypeVar("Output_co", covariant=True)
 SLICE_STEPS = 100_000
 """How long a kernel runs before it looks up: a fraction of a millisecond."""
 
-_OUTPUTS_WAITING = 8
+_LONGEST_SLICES = 8
+_OUTPUTS_WAITING = 4
 
 
 def _cgroup_quota(root: Path, membership: str) -> float:
@@ -106,6 +107,7 @@ class _Shift(Generic[Output]):
         self._idle: list[Worker[Output]] = []
         self._outputs = deque[Output]()
         self._over = False
+        self._calm_slices = 0
 
     def stop(self) -> None:
         with self._changed:
@@ -113,8 +115,10 @@ class _Shift(Generic[Output]):
             self._changed.notify_all()
 
     def _work(self, worker: Worker[Output], leading: bool) -> None:
-        more = worker.advance(self._slice_steps)
+        # Slices grow while no one is idle: each return costs a turn at the GIL.
+        more = worker.advance(self._slice_steps * min(1 + self._calm_slices // (4 * self._size), _LONGEST_SLICES))
         output = worker.take_output()
+        self._calm_slices = 0 if self._idle else self._calm_slices + 1
         if more and output is None and not self._idle:
             return
         with self._changed:

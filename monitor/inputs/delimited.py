@@ -59,7 +59,9 @@ def looks_like_data(cells: Sequence[str]) -> bool:
     return any(re.match(r"\s*[-+]?\.?\d|.*\d\d:\d\d|.*\b\d{4}$", cell[:100]) for cell in cells)
 
 
-def find_layout(data: bytes, least_columns: int, is_header: Callable[[list[str]], bool], names_only: bool) -> Layout:
+def find_layout(
+    data: bytes, least_columns: int, is_header: Callable[[list[str]], bool], names_only: bool, notes: list[str]
+) -> Layout:
     """`is_header` recognises column names. Failing that, a first row with no number or date in it is the header,
     unless `names_only` says that rows may hold nothing but names."""
     lines = list(islice((line for line in numbered_lines(data) if line[2].strip(" \t,;|")), 100 * _SAMPLE_LINES))
@@ -85,9 +87,12 @@ def find_layout(data: bytes, least_columns: int, is_header: Callable[[list[str]]
     first = next((row for row in full if len(row[3]) == width), full[0])
     if not header and not looks_like_data(first[3]) and not (names_only and not looks_like_data(full[-1][3][:2])):
         header = first
+        notes.append(f"line {first[0]} was taken for a header")
     if not header:
         return Layout(delimiter, [str(index + 1) for index in range(width)], False, *sample[0][:2], first[3])
     number, at, text, names = header
+    if sample[0][0] < number:
+        notes.append(f"line {sample[0][0]}, and all else above the header on line {number}, was taken for a title")
     return Layout(delimiter, distinct_names(names), True, number + 1, at + len(text.encode()) + 1, [])
 
 

@@ -125,7 +125,7 @@ def _open(data: bytes, reading: Reading, notes: list[str]) -> _Opened:
         except UsageError:
             return False
 
-    layout = find_layout(data, len(REQUIRED), is_header, names_only=False)
+    layout = find_layout(data, len(REQUIRED), is_header, names_only=False, notes=notes)
     return _Opened(layout.names, lambda wanted: read_cells(data, layout, wanted), layout)
 
 

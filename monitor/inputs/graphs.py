@@ -13,7 +13,7 @@ from detectors._static.problem import Arcs
 from monitor.errors import UsageError, quote
 from monitor.inputs.delimited import find_layout, read_cells
 from monitor.inputs.mapping import Reading, resolve
-from monitor.inputs.numbers import as_text
+from monitor.inputs.normalise import as_names
 from monitor.inputs.text import numbered_lines, read_bytes, to_utf8
 
 _ENDS = ("source", "target")
@@ -71,7 +71,7 @@ def _without_stray_comments(data: bytes, notes: list[str]) -> bytes:
     return data
 
 
-def _edge_list(data: bytes, reading: Reading) -> NamedGraph:
+def _edge_list(data: bytes, reading: Reading, notes: list[str]) -> NamedGraph:
     def is_header(names: list[str]) -> bool:
         try:
             named = {field: column for field, column in reading.columns.items() if not column.isdigit()}
@@ -79,7 +79,7 @@ def _edge_list(data: bytes, reading: Reading) -> NamedGraph:
         except UsageError:
             return tuple(name.lower().replace("_", "") for name in names[:2]) in _PAIR_HEADERS
 
-    layout = find_layout(data, 2, is_header, names_only=True)
+    layout = find_layout(data, 2, is_header, names_only=True, notes=notes)
     try:
         fields = resolve(layout.names, reading, _ENDS)
     except UsageError:
@@ -89,7 +89,7 @@ def _edge_list(data: bytes, reading: Reading) -> NamedGraph:
     cells = read_cells(data, layout, sorted({*fields["source"], *fields["target"]}))
     problems, ends = cells.problems, []
     for end in _ENDS:
-        parts = [as_text(cells.columns[index]) for index in fields[end]]
+        parts = [as_names(cells.columns[index]) for index in fields[end]]
         ends.append(pc.binary_join_element_wise(*parts, ":"))
         if (row := pc.index(pc.match_substring_regex(parts[-1], "^$|\ufffd"), True).as_py()) >= 0:
             problems.append((int(cells.lines[row]), f"the arc has no readable {end}"))
@@ -103,7 +103,7 @@ def read_graph(path: str, reading: Reading, notes: list[str]) -> NamedGraph:
     data = to_utf8(read_bytes(path), reading.encoding, notes)
     if re.search(rb"^\s*\*vertices\b", data[: 1 << 16], re.IGNORECASE | re.MULTILINE):
         return from_pairs(_pajek_arcs(data))
-    graph = _edge_list(_without_stray_comments(data, notes), reading)
+    graph = _edge_list(_without_stray_comments(data, notes), reading, notes)
     order, tails, heads = graph.arcs
     if not len(tails):
         raise UsageError("there are no arcs in it")

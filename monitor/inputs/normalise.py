@@ -1,6 +1,7 @@
 """The one place where raw columns, from a file or from messages, become transactions."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -24,9 +25,17 @@ _HEXADECIMAL = r"^0[xX][0-9a-fA-F]+$"
 _SEQUENCE_BITS = {1: (63,), 2: (39, 24), 3: (31, 16, 16)}
 
 
+def as_names(column: Any) -> Any:
+    """Trimmed text in which what only Unicode spells differently is equal: composed accents, plain spaces."""
+    text = as_text(column)
+    if pc.all(pc.string_is_ascii(text)).as_py() is not False:
+        return text
+    return pc.replace_substring(pc.utf8_normalize(text, "NFC"), "\u00a0", " ")
+
+
 def account_name(text: str) -> str:
     """One name, as `normalise` would leave it."""
-    text = text.strip()
+    text = unicodedata.normalize("NFC", text.strip()).replace("\u00a0", " ")
     return text.lower() if re.match(_HEXADECIMAL, text) else text
 
 
@@ -54,7 +63,7 @@ class _Verdicts:
 def _name(field: str, parts: Sequence[Any], verdicts: _Verdicts) -> Any:
     texts = []
     for part in parts:
-        text = as_text(part).cast(pa.large_string())
+        text = as_names(part).cast(pa.large_string())
         offsets, data = text_buffers(text)
         sizes, raw = np.diff(offsets), data.tobytes()
         if field in ("source", "target"):

@@ -73,7 +73,7 @@ class Lane:
         if sys.platform == "linux":  # where priority is per thread, and new threads inherit it
             os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), 19)
         # Long slices: a thread this low may be kept waiting while it holds the GIL, so it should rarely take it.
-        crew, done = Crew(self._threads, 50 * SLICE_STEPS), 0
+        crew, done = Crew(self._threads, 10 * SLICE_STEPS), 0
         with contextlib.closing(crew), contextlib.closing(connect(self._state_dir)) as database:
             while not self._stopping.is_set():
                 row = database.execute(

@@ -4,7 +4,7 @@ from monitor.alerts.build import Json, digest, encode
 from monitor.alerts.cases import Case, CaseBook
 from monitor.service.metrics import Metrics
 from monitor.settings.connections import HttpSink
-from monitor.settings.model import Settings
+from monitor.settings.model import Settings, Sweep
 from monitor.store import cases, outbox, sweeps
 from monitor.store.database import Database
 
@@ -43,4 +43,4 @@ class Publisher:
     def tidy(self, clock: int) -> None:
         self._book.close_idle(clock - self.settings.stream.allowed_lateness)
         cases.expire(self._database, clock - self.settings.cases.retention)
-        sweeps.forget_before(self._database, clock - (self.settings.sweep.window if self.settings.sweep else 0))
+        sweeps.forget_before(self._database, clock - (self.settings.sweep or Sweep()).window)

@@ -34,6 +34,7 @@ class Group(ConsumerRebalanceListener):  # type: ignore[misc]
         self._settings, self._topic, self._name = settings, settings.topic, settings.group_id
         self._client = AIOKafkaClient(**settings.client_options())
         self._member: Any = None
+        self._has_assignment = asyncio.Event()
         self._coordinators: dict[str, int] = {}
         self._written: dict[tuple[str, int], tuple[int, float]] = {}
 
@@ -55,6 +56,7 @@ class Group(ConsumerRebalanceListener):  # type: ignore[misc]
             self._member.subscribe([self._topic], listener=self)
             async with kafka_call(seconds=60):
                 await self._member.start()
+                await self._has_assignment.wait()  # or "none yet" would be taken for "none", and shards deleted
         return partitions
 
     async def partitions(self) -> list[int]:
@@ -68,6 +70,7 @@ class Group(ConsumerRebalanceListener):  # type: ignore[misc]
     def on_partitions_assigned(self, assigned: Collection[TopicPartition]) -> None:
         self._member.pause(*self._member.assignment())
         self.assigned = frozenset(partition.partition for partition in assigned)
+        self._has_assignment.set()
         logs.info("partitions assigned", partitions=sorted(self.assigned))
 
     async def stay(self) -> None:

@@ -10,6 +10,9 @@ from monitor.inputs.table import PARTITION_BITS, Numbers, Table, concatenated, i
 from monitor.store.blocks import Offsets
 from monitor.store.letters import Letter
 
+LEAST_ROOM = 500
+"""A buffer with fewer messages than this must be read into."""
+
 _LOOKAHEAD = 9
 _EARLIEST, _LATEST = np.iinfo(np.int64).min, np.iinfo(np.int64).max
 
@@ -27,8 +30,8 @@ class Buffer:
     letters: list[Letter] = field(default_factory=list)
 
     @property
-    def rows(self) -> int:
-        return sum(table.num_rows for table in self.tables)
+    def size(self) -> int:
+        return len(self.letters) + sum(int(table.num_rows) for table in self.tables)
 
 
 class Release(NamedTuple):
@@ -69,10 +72,9 @@ def release(buffers: dict[int, Buffer], most: int) -> Release | None:
         count = int(np.searchsorted(offsets, buffer.fence)) if silent else len(offsets)
         pace = _pace(numbers(table, "time")[:count]) if count else offsets[:0]
         if len(buffers) > 1 and not buffer.stalled and buffer.read < (buffer.fence if silent else buffer.end):
-            pace = pace[:-_LOOKAHEAD]  # the last rows cannot be judged until more have been read
-            if not len(pace):
-                return None
-            limit = min(limit, pace[-1])
+            if len(buffer.letters) < LEAST_ROOM - _LOOKAHEAD:  # or else there may be no room to read more
+                pace = pace[:-_LOOKAHEAD]  # the last rows cannot be judged until more have been read
+            limit = min(limit, pace[-1] if len(pace) else _EARLIEST)
         candidates[partition] = table, offsets, pace
     paces = np.concatenate([pace for _, _, pace in candidates.values()])
     if len(paces) > most:

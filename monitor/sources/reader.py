@@ -20,7 +20,7 @@ from monitor.service.metrics import Metrics
 from monitor.service.peers import close_quietly, kafka_call
 from monitor.settings.connections import KafkaSource
 from monitor.sources.decoding import Decoding
-from monitor.sources.merge import Buffer
+from monitor.sources.merge import LEAST_ROOM, Buffer
 from monitor.store.blocks import Offsets
 
 BATCH_ROWS = 32_768
@@ -143,8 +143,8 @@ class Reader:
 
     async def fetch(self) -> Fetched:
         """Read what is there, up to about a batch, from the partitions whose buffers have room."""
-        room = max(2 * BATCH_ROWS // len(self.buffers), _POLL_RECORDS)
-        rows = {partition: buffer.rows for partition, buffer in self.buffers.items()}
+        room = max(2 * BATCH_ROWS // len(self.buffers), LEAST_ROOM)
+        rows = {partition: buffer.size for partition, buffer in self.buffers.items()}
         fetched = Fetched({partition for partition, count in rows.items() if count < room})
         share = max(BATCH_ROWS // max(len(fetched.polled), 1), _POLL_RECORDS)
         taken = dict.fromkeys(fetched.polled, 0)

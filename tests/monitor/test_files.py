@@ -78,6 +78,7 @@ VARIANTS = {
     "repeated names": table([[*row, "x", "y"] for row in ROWS], [*HEADER, "memo", "memo"]),
     "long cell over lines": table([[*row, 'x,"\n' * 300_000] for row in ROWS], [*HEADER, "memo"]),
     "any row order": table(ROWS[::-1]),
+    "decomposed accents and a no-break space": CLEAN.replace("ë ", "e\u0308\u00a0", 1),
     "upper-case hexadecimal": CLEAN.replace("0xabcdef", "0XAbCdEF"),
     "decimal commas": with_column(3, ["1.234.567,50", "0,10", ROWS[2][3]], delimiter=";"),
     "thousands": with_column(3, ["1,234,567.50", "0.10", "50,000,000,000,000,000,000,001"]),
@@ -118,7 +119,7 @@ for name, text in (("CSV", CLEAN), ("JSON Lines", JSON_LINES.replace("\\u00eb", 
 def test_each_variant_gives_the_transactions_of_the_clean_file(name):
     file = read(VARIANTS[name])
     assert (rows_of(file), file.rejects) == (ROWS, [])
-    assert bool(file.notes) == name.endswith("cp1252")
+    assert bool(file.notes) == name.endswith(("cp1252", "title", "separator line"))
 
 
 @pytest.mark.parametrize(

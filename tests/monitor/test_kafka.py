@@ -98,6 +98,15 @@ def test_bad_messages_become_dead_letters_that_can_be_listed_and_replayed(broker
     assert {letter["reason"] for letter in daemon.dead_letters()} == set(bad) - {"late"}
 
 
+def test_a_backlog_of_almost_nothing_but_poison_still_drains(broker, daemons):
+    topic, poison = broker.topic(2), [b"?"] * 40_000
+    first, second, third = triangle()
+    broker.produce(topic, [(0, it) for it in (first, *poison, third)] + [(1, it) for it in (*poison, second, *poison)])
+    daemon = daemons(source=source(broker, topic)).start()
+    daemon.until(lambda: daemon.metric("ringwatch_rejects_total") == 120_000)
+    assert len(daemon.until_alerts(1)) == 1
+
+
 def test_a_lost_state_folder_is_rebuilt_from_the_topic_without_alerting_again(broker, daemons, tmp_path):
     topic, payments = broker.topic(3), random_payments(3, 4000)
     expected, messages = scan(tmp_path, payments), spread(payments, 3)
