@@ -80,6 +80,8 @@ class Reader:
     async def start(self) -> None:
         async with kafka_call():
             await self._consumer.start()
+        # Refill a partition while the others are still being read; aiokafka would wait 100 ms, and has no option.
+        self._consumer._fetcher._prefetch_backoff = 0
 
     async def close(self) -> None:
         await close_quietly(self._consumer.stop())
@@ -164,6 +166,7 @@ class Reader:
                 self._check_key(records[0])
             if sum(map(len, batches.values())) < _POLL_RECORDS:
                 break
+            await asyncio.sleep(0)
         fetched.read_to, fetched.read_at = await self._positions(), time.monotonic()
         return fetched
 

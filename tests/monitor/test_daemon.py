@@ -15,7 +15,19 @@ import pytest
 
 from monitor.store.database import FORMAT_VERSION
 from tests.brokers import free_port, listens, wait_for
-from tests.support import RULE, SHARED, fetch, needs_shared, payment, random_payments, ringwatch, scan, tool, triangle
+from tests.support import (
+    ROOT,
+    RULE,
+    SHARED,
+    fetch,
+    needs_shared,
+    payment,
+    random_payments,
+    ringwatch,
+    scan,
+    tool,
+    triangle,
+)
 
 
 def test_a_cycle_spans_a_kill_and_a_change_of_rule(daemons):
@@ -74,6 +86,25 @@ def test_a_store_that_cannot_be_trusted_is_refused_and_left_alone(daemons):
         store.write_bytes(content)
         assert message in ringwatch("run", "--config", daemon.config, status=2).stderr
         assert store.read_bytes() == content
+
+
+def test_a_store_of_format_1_goes_on_whole(daemons, http_peer):
+    sinks = [
+        {"kind": "file", "path": "alerts.jsonl", "name": "alerts"},
+        {"kind": "webhook", "url": http_peer.url, "name": "pager"},
+    ]
+    daemon = daemons(sinks=sinks).feed([{}] * 9 + triangle(start=10)[2:])  # nine lines were read before
+    daemon.state.mkdir()
+    with contextlib.closing(sqlite3.connect(daemon.state / "ringwatch.db")) as database:
+        database.executescript((ROOT / "tests/monitor/format-1.sql").read_text())
+    alerts = daemon.start().until_alerts(3)
+    rings = {"".join(sorted(alert["rings"][0]["accounts"])): alert for alert in alerts}
+    assert set(rings) == {"abc", "pqr", "uv"}  # from the window, a sweep, and an unfinished search
+    assert rings["uv"]["supersedes"] == "cut"
+    assert [letter["reason"] for letter in daemon.dead_letters()] == ["missing_field"]
+    assert daemon.api("cases?account=xa")["cases"][0]["amount"] == "5.00" and daemon.api("sweep")["girth"] == 3
+    daemon.until(lambda: any(b'"xa"' in body for _, _, body in http_peer.requests))
+    assert scan(daemon.folder, triangle("x", amount="5.00", asset="EUR"))[0]["id"] == "4553932aed2f959f0eccdff4248e6eec"
 
 
 def test_a_full_disk_ends_the_daemon_with_a_message_and_loses_nothing(daemons, tmp_path):
