@@ -153,8 +153,9 @@ class Reader:
         wait_ms = _POLL_MS if len(taken) == len(rows) else _ROOM_MS
         if not taken:
             await asyncio.sleep(wait_ms / 1000)
+        began, stale = time.monotonic(), True
         while names := [self._named(partition) for partition, count in taken.items() if count < share]:
-            batches = await self._poll(names, 0 if fetched.count else wait_ms)
+            batches = await self._poll(names, wait_ms)
             for name, records in batches.items():
                 offsets = np.arange(records[0].offset, records[0].offset + len(records))
                 if offsets[-1] != records[-1].offset:
@@ -165,7 +166,14 @@ class Reader:
                 taken[name.partition] += len(records)
                 self._check_key(records[0])
             if sum(map(len, batches.values())) < _POLL_RECORDS:
-                break
+                if not batches or not stale or time.monotonic() - began > _PACE_SECONDS:
+                    break
+                stale, wait_ms = (
+                    False,
+                    _FETCH_WAIT_MS,
+                )  # that was prefetched a whole batch ago: ask for what has come since
+            else:
+                wait_ms = 0
             await asyncio.sleep(0)
         fetched.read_to, fetched.read_at = await self._positions(), time.monotonic()
         return fetched
