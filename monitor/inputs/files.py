@@ -22,7 +22,8 @@ from monitor.inputs.text import numbered_lines, to_utf8
 from monitor.inputs.times import find_date_order, find_time_unit
 
 _CHUNK_ROWS = 250_000
-_SAMPLE_RECORDS = 1000
+_SAMPLE_RECORDS = 20_000
+_JSON_ARRAY = re.compile(rb"\s*\[\s*[{\]]")
 
 
 @dataclass
@@ -76,7 +77,7 @@ def _open_parquet(data: bytes) -> _Opened:
 
 def _open_json(data: bytes) -> _Opened:
     def messages() -> Iterator[tuple[int, bytes]]:
-        if not re.match(rb"\s*\[", data):
+        if not _JSON_ARRAY.match(data):
             lines = enumerate(data.split(b"\n"), 1)
             return ((number, line) for number, line in lines if line.strip() and not line.startswith((b"#", b"//")))
         try:
@@ -98,7 +99,7 @@ def _open_json(data: bytes) -> _Opened:
         return Cells(dict(zip(wanted, columns, strict=True)), np.concatenate(lines), problems)
 
     found: dict[tuple[str, ...], None] = {}
-    for _, message in messages() if len(data) < 1 << 22 else islice(messages(), 20 * _SAMPLE_RECORDS):
+    for _, message in islice(messages(), _SAMPLE_RECORDS):
         with contextlib.suppress(*DECODE_ERRORS):
             record = decode_json(message)
             found |= dict.fromkeys(leaf_paths(record) if isinstance(record, dict) else ())
@@ -112,10 +113,8 @@ def _open(data: bytes, reading: Reading, notes: list[str]) -> _Opened:
     if data.startswith(b"PAR1"):
         return _open_parquet(data)
     data = to_utf8(data, reading.encoding, notes)
-    first = next(
-        (text for _, _, text in numbered_lines(data) if text.strip() and not text.startswith(COMMENT_SIGNS)), ""
-    )
-    if re.match(r'\s*(\{\s*("|$)|\[\s*(\{|$))', first):
+    lines = (text for _, _, text in numbered_lines(data) if text.strip() and not text.startswith(COMMENT_SIGNS))
+    if _JSON_ARRAY.match(data) or any(re.match(r'\s*\{\s*("[^"]*"\s*:|\}\s*$|$)', text) for text in islice(lines, 3)):
         return _open_json(data)
 
     def is_header(names: list[str]) -> bool:

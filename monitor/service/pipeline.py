@@ -43,9 +43,10 @@ class Pipeline:
             async with self._changed:
                 deliveries, self._queue = self._queue, []
                 self._changed.notify_all()
-                # Shielded: a caller that is cancelled must not take the deliveries with it.
-                done = asyncio.shield(asyncio.wrap_future(self._thread.submit(self._work, deliveries, action)))
-            result = await done
+                work = asyncio.wrap_future(self._thread.submit(self._work, deliveries, action))
+            # A caller that is cancelled must not take the deliveries with it; the next call raises their failure.
+            work.add_done_callback(lambda done: done.exception())
+            result = await asyncio.shield(work)
         self._on_commit()
         async with self._changed:
             self._changed.notify_all()

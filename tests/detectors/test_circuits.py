@@ -62,7 +62,7 @@ def run_with_stealing_at_every_step(workers):
 @pytest.mark.parametrize("engine", EVERY_ENGINE[:4])
 def test_stealing_at_every_step_changes_nothing(engine):
     rng, steals = random.Random(2), 0
-    for _ in range(150):
+    for _ in range(300):
         arcs, longest = random_arcs(rng), rng.choice([None, None, 4, 5, 6])
         graph, expected = from_pairs(arcs), naive.circuits(arcs, max_length=longest)
         problem = graph.circuit_problem(1, longest, False)

@@ -173,6 +173,11 @@ def test_each_bad_row_is_named_by_its_line_and_the_others_are_kept():
     assert [(row[0], row[3]) for row in rows_of(file)] == [("a\nb", ""), ("#7", "1e3")]
 
 
+def test_json_lines_whose_first_line_is_damaged_are_still_json():
+    file = read('arget": "b"}\n' + JSON_LINES)
+    assert (rows_of(file), [reject.reason for reject in file.rejects]) == (ROWS, ["unreadable"])
+
+
 def test_joined_and_nested_fields():
     records = [("1:2", "3", 10, 2), ("1", "2:3", 9, 11), ("1", "3", 10, 10)]
     data = "".join(
