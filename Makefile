@@ -9,10 +9,11 @@ run: install
 install: .venv/.has-base
 
 # Kernels have no bounds checks in production, so their tests run a second time with them.
+# The emulated GPU goes there too: it fills every core, which would starve the daemon's low-priority work.
 test: .venv/.has-test
 	$(BIN)/ringwatch compile
-	$(BIN)/pytest -n 2 --dist worksteal
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -n 2 --dist loadfile tests/detectors
+	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/gpu
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -n 2 --dist loadfile tests/detectors tests/gpu
 
 lint: .venv/.has-test
 	$(BIN)/ruff check .

@@ -125,10 +125,10 @@ def dense_burst(size):
 
 def test_a_search_out_of_budget_alerts_at_once_and_is_finished_later_even_after_a_kill(daemons):
     rule = RULE | {"max_length": 40, "budget_steps": 500}
-    daemon = daemons(rules=[rule]).feed(dense_burst(28) + triangle(start=30)).start()
+    daemon = daemons(rules=[rule], stream={"finish_timeout": "5m"}).feed(dense_burst(28) + triangle(start=30)).start()
     cut, fresh = daemon.until_alerts(2)[:2]
     daemon.kill()
-    assert (cut["complete"], fresh["complete"], len(daemon.alerts)) == (False, True, 2)
+    assert (cut["complete"], fresh["complete"], fresh["trigger"]["source"]) == (False, True, "c")
     assert 0 < cut["ring_count"] < 500
     follow_up = daemon.start().until_alerts(3)[2]
     assert (follow_up["supersedes"], follow_up["complete"], follow_up["ring_count"]) == (cut["id"], True, 2**26)

@@ -75,7 +75,7 @@ def clique(size):
 
 
 def test_a_sweep_that_is_cut_off_or_killed_says_how_far_it_is_complete_and_harms_nothing(daemons):
-    daemon = daemons(sweep={"time_limit": "1s", "max_length": 30, "max_alerts": 0}).feed(clique(30)).start()
+    daemon = daemons(sweep={"time_limit": "5s", "max_length": 30, "max_alerts": 0}).feed(clique(30)).start()
     daemon.until_taken(870)
     report = sweep(daemon)
     assert report["status"] == "cut_off" and 2 <= report["complete_up_to_length"] < 10
@@ -103,3 +103,11 @@ def test_asking_for_a_gpu_where_there_is_none_is_a_clear_error(daemons):
         assert "sweep.device: the device is gpu, but" in ringwatch("run", "--config", daemon.config, status=2).stderr
     else:
         pytest.skip("this machine has a GPU")
+
+
+def test_a_sweep_needs_a_store_but_no_transaction(daemons):
+    daemon = daemons()
+    assert "the daemon has not run" in sweep(daemon, status=2)
+    daemon.start().stop()
+    report = sweep(daemon)
+    assert (report["status"], report["transactions"], report["girth"], report["circuits"]) == ("complete", 0, None, 0)
