@@ -90,7 +90,7 @@ def throughput(folder: Path) -> Iterator[Row]:
             try:
                 daemon.until(lambda: '"ready"' in daemon.log)
                 began = time.perf_counter()
-                while daemon.metric("ringwatch_transactions_total") < len(messages):
+                while daemon.api("status")["transactions"] < len(messages):  # far cheaper than /metrics
                     assert daemon.process.poll() is None
                     time.sleep(0.1)
                 elapsed = time.perf_counter() - began

@@ -19,7 +19,8 @@ from numba.core.typing import signature
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, bound_function, infer_getattr, infer_global
 from numba.extending import NativeValue, models, register_model, unbox
 
-PADDING_BYTES = 8  # lets a whole word be read at any byte of a vector
+PADDING_BYTES = 128
+"""Lets a whole word be read at any byte of a vector, and keeps two threads' small vectors off one cache line."""
 
 WORD = ir.IntType(64)
 BYTE_POINTER = ir.IntType(8).as_pointer()

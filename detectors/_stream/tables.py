@@ -242,6 +242,11 @@ def hold(names: Names, name: int) -> None:
     names.entries[name * _NAME_FIELDS + _USES] += 1
 
 
+@inline
+def uses(names: Names, name: int) -> int:
+    return names.entries[name * _NAME_FIELDS + _USES]
+
+
 @routine
 def _forget(names: Names, name: int) -> None:
     at = name * _NAME_FIELDS
@@ -255,7 +260,7 @@ def _forget(names: Names, name: int) -> None:
 @inline
 def let_go(names: Names, name: int) -> None:
     names.entries[name * _NAME_FIELDS + _USES] -= 1
-    if not names.entries[name * _NAME_FIELDS + _USES]:
+    if not uses(names, name):
         _forget(names, name)
 
 

@@ -17,6 +17,7 @@ from detectors._stream.probe import Probe, gather
 from detectors._stream.report import Report, write_record
 from detectors._stream.rule import Task
 from detectors._stream.sieve import GROUP, Sieve, applies, first_in_reach, sift
+from detectors._stream.tables import uses
 from detectors._stream.union import Union, open_union
 from detectors._stream.window import IN, NEVER, OUT, Window, degree, serial_of, slot_of
 
@@ -114,6 +115,8 @@ def _take_trigger(window: Window, task: Task, state: State) -> None:
     state.steps += 1
     picks.count = state.closer_pick = state.spent = state.sorted_through = 0
     if not window.rules[trigger] & task.bit or not (window.is_late[trigger] or _owns(window, task, trigger)):
+        return
+    if task.same_asset and window.asset[trigger] and uses(window.assets, window.asset[trigger]) < 2:
         return
     if not state.sifted:
         if degree(window, window.target[trigger], OUT) and degree(window, window.source[trigger], IN):

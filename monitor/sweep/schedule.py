@@ -48,9 +48,7 @@ class Schedule:
         command = sys.executable, "-P", "-m", "monitor.sweep"
         pipe = asyncio.subprocess.PIPE
         # Its own group, out of reach of Ctrl-C; but not its own session, which Linux would give a fair share of CPU.
-        process = await asyncio.create_subprocess_exec(
-            *command, stdin=pipe, stdout=pipe, stderr=pipe, process_group=0
-        )
+        process = await asyncio.create_subprocess_exec(*command, stdin=pipe, stdout=pipe, stderr=pipe, process_group=0)
         try:
             _, errors = await asyncio.wait_for(
                 process.communicate(msgspec.json.encode(job)), job.seconds + _GRACE_SECONDS

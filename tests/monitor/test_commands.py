@@ -107,7 +107,11 @@ def test_limit_ends_a_search_that_would_not(endless):
 
 @pytest.mark.parametrize("command", [["circuits"], ["scan", "--rule", "temporal", "--window", "1d"]])
 def test_ctrl_c_ends_a_search(command, endless):
-    with subprocess.Popen([RINGWATCH, command[0], endless, *command[1:], "--count"], stderr=subprocess.PIPE, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)) as process:
+    with subprocess.Popen(
+        [RINGWATCH, command[0], endless, *command[1:], "--count"],
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
         try:
             time.sleep(5)
             process.send_signal(signal.SIGINT)
