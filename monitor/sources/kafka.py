@@ -172,7 +172,7 @@ class Kafka:
             self._health.report("kafka", None)
             await asyncio.sleep(_COMMIT_SECONDS)
 
-    async def _session(self) -> None:
+    async def _connect_and_read(self) -> None:
         if self._group:
             await self._group.close()
         group = self._group = Group(self._settings)
@@ -185,7 +185,7 @@ class Kafka:
             await reader.close()
 
     async def run(self) -> None:
-        await self._health.retry("kafka", self._session)
+        await self._health.retry("kafka", self._connect_and_read)
 
     async def replay(self, letters: dict[int, Letter]) -> None:
         if self._decoding.avro:

@@ -10,6 +10,7 @@ from detectors._search.crew import Crew
 from detectors._stream.batch import ACCEPTED, DUPLICATE, LATE, PARTITION_BITS, Transaction, to_batch
 from detectors._stream.detector import Detector, finish
 from detectors._stream.rule import Rule
+from detectors._stream.window import CACHED_TRANSACTIONS
 from detectors._stream.worker import ADAPTIVE, ALWAYS_PROBE, PREFER_SIEVE
 from tests import naive
 
@@ -202,6 +203,19 @@ def test_memory_is_reused_when_accounts_never_return():
         sizes.append(detector.window.allocated_bytes())
     assert sizes[-1] == sizes[10]
     assert detector.window.accounts.top < 2000
+
+
+def test_a_window_large_enough_to_prefetch_gives_the_findings_of_a_small_one():
+    rng = random.Random(9)
+    stream = [
+        Transaction(n, 0, n, *(f"a{n // 100 * 20 + rng.randrange(60)}" for _ in range(2)), f"t{n}" * (n % 3 > 0))
+        for n in range(3 * CACHED_TRANSACTIONS)
+    ]
+    arrivals = [it for transaction in stream for it in [transaction] * (1 + (transaction.time % 30 == 1))]
+    large = Detector([TEMPORAL], ALONE, lateness_us=CACHED_TRANSACTIONS + 5000, gathering=ALWAYS_PROBE)
+    expected = Detector([TEMPORAL], ALONE, gathering=PREFER_SIEVE).feed(to_batch(stream))
+    assert feed(rng, large, arrivals) == expected and len(expected) > 1000
+    assert CACHED_TRANSACTIONS < large.window.count < 2 * CACHED_TRANSACTIONS
 
 
 def test_a_count_saturates_instead_of_wrapping():
