@@ -87,8 +87,8 @@ def _summarise(file: TransactionFile, rule: Rule, outcome: Outcome, args: Namesp
     if outcome.duplicates:
         note(f"{outcome.duplicates:,} repeat an earlier transaction (same id, same content) and count once")
     note(
-        f"found {counts.cycles.total():,} cycles in {counts.rings.total():,} rings, "
-        f"closed by {counts.closing_transactions:,} transactions"
+        f"cycles: {counts.cycles.total():,}, rings: {counts.rings.total():,}, "
+        f"closing transactions: {counts.closing_transactions:,}"
     )
     if outcome.incomplete:
         note(f"{outcome.incomplete:,} searches ran out of --budget, so these counts are lower bounds")

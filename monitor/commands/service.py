@@ -35,7 +35,7 @@ def sweep(args: Namespace) -> None:
     for fault in report["gpu_faults"]:
         note(fault)
     if report["alerts"]:
-        note(f"{report['alerts']} new alerts are in the store; the daemon delivers them")
+        note(f"new alerts, stored for the daemon to deliver: {report['alerts']}")
     print_json(report)
 
 
