@@ -77,7 +77,6 @@ class Detector:
         """Replace the rules and keep the window."""
         if not 0 < len(rules) <= MAX_RULES:
             raise ValueError(f"there must be between 1 and {MAX_RULES} rules")
-        self.rules = list(rules)
         self._longest_us = max(rule.window_us for rule in rules)
         self._filters, self._tasks = Filters(), []
         self._filters.rule_count = len(rules)

@@ -11,7 +11,7 @@ from detectors._stream.batch import ACCEPTED, DUPLICATE, LATE
 from detectors._stream.detector import Detector, Interrupted
 from detectors._stream.findings import Finding
 from detectors._stream.window import NEVER
-from monitor.alerts.build import Json, build_alert
+from monitor.alerts.build import build_alert
 from monitor.inputs.table import Reject, numbers, split_position
 from monitor.service import lane, logs
 from monitor.service.delivery import Delivery, Progress
@@ -93,11 +93,7 @@ class Engine:
                     self.waiting_jobs += 1
                 else:
                     self._give_up(alert["id"], "no_room")
-        self._publish_alerts(alerts)
-
-    def _publish_alerts(self, alerts: list[Json]) -> None:
-        if alerts:
-            self._publisher.publish(alerts)
+        self._publisher.publish(alerts)
 
     def _give_up(self, alert_id: str, outcome: str) -> None:
         self._metrics.follow_ups.labels(outcome).inc()
@@ -184,10 +180,10 @@ class Engine:
                 self.waiting_jobs -= 1
                 if alert:
                     self._metrics.follow_ups.labels("finished").inc()
-                    self._publish_alerts([alert])
+                    self._publisher.publish([alert])
                 else:
                     self._give_up(job.alert_id, "timed_out")
-            self._publish_alerts(sweeps.take_alerts(database))
+            self._publisher.publish(sweeps.take_alerts(database))
             if cursors != self._saved_cursors or not cursors:
                 outbox.save_cursors(database, cursors, delivered)
                 self._saved_cursors = cursors

@@ -27,6 +27,8 @@ class Publisher:
         return {"schema": 1, "id": digest(case.id, case.last_us, case.alert_count), "case": case.detail()}
 
     def publish(self, alerts: list[Json]) -> None:
+        if not alerts:
+            return
         entries, changed = [], {}
         for alert in alerts:
             entries.append((outbox.ALERT, alert["id"], encode(alert)))

@@ -165,15 +165,13 @@ class Reader:
                 fetched.count += len(records)
                 taken[name.partition] += len(records)
                 self._check_key(records[0])
-            if sum(map(len, batches.values())) < _POLL_RECORDS:
-                if not batches or not stale or time.monotonic() - began > _PACE_SECONDS:
-                    break
-                stale, wait_ms = (
-                    False,
-                    _FETCH_WAIT_MS,
-                )  # that was prefetched a whole batch ago: ask for what has come since
-            else:
+            if sum(map(len, batches.values())) >= _POLL_RECORDS:
                 wait_ms = 0
+            elif batches and stale and time.monotonic() - began <= _PACE_SECONDS:
+                # That was prefetched a whole batch ago: ask once for what has come since.
+                stale, wait_ms = False, _FETCH_WAIT_MS
+            else:
+                break
             await asyncio.sleep(0)
         fetched.read_to, fetched.read_at = await self._positions(), time.monotonic()
         return fetched
