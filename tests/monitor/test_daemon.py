@@ -66,7 +66,10 @@ def test_a_store_that_cannot_be_trusted_is_refused_and_left_alone(daemons):
     daemon.until_taken(2000)
     assert "another daemon is already running" in ringwatch("run", "--config", daemon.config, status=2).stderr
     daemon.stop()
+    # A stop may leave commits in the write-ahead log; opening and closing the store moves them into the file.
+    assert daemon.query("SELECT 1 FROM blocks")
     store = daemon.state / "ringwatch.db"
+    assert not store.with_name("ringwatch.db-wal").exists()
     good = store.read_bytes()
 
     def edited(statement):
