@@ -1,4 +1,4 @@
-"""The installed daemon on a broker: throughput, latency, and a soak."""
+"""The installed daemon on Apache Kafka: throughput, latency, and a soak."""
 
 import asyncio
 import multiprocessing
@@ -14,11 +14,11 @@ import msgspec
 import numpy as np
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 
-from benchmarks.measure import Row, alternate, isolated, rate
+from benchmarks.measure import MissingError, Row, alternate, isolated, rate
 from monitor.sources.payments import Payments
-from monitor.sources.reader import pace_empty_fetches
 from monitor.units import SECOND, format_time
-from tests.brokers import Broker
+from tests.real.clients import Kafka
+from tests.real.java import JARS
 from tests.support import Daemon
 
 _PARTITIONS = 4
@@ -57,7 +57,13 @@ def _produce(address: str, topic: str, messages: list[bytes]) -> None:
     asyncio.run(run())
 
 
-def _daemon(folder: Path, broker: Broker, topic: str, alerts: str, **more: object) -> Daemon:
+def _broker(folder: Path) -> Kafka:
+    if not (JARS / "kafka").is_dir():
+        raise MissingError("Java and Maven")
+    return Kafka(folder / "kafka", quick=False)
+
+
+def _daemon(folder: Path, broker: Kafka, topic: str, alerts: str, **more: object) -> Daemon:
     name = uuid.uuid4().hex
     source = {"kind": "kafka", "bootstrap_servers": broker.address, "topic": topic, "group_id": name}
     return Daemon(
@@ -81,7 +87,7 @@ def _bare_rate(address: str, topic: str, total: int) -> float:
 
 def throughput(folder: Path) -> Iterator[Row]:
     messages = _messages(Payments(accounts=200_000, chunk_rows=5000), range(400))
-    with Broker(folder, "tansu") as broker:  # noida-db rewrites all its data after a commit, which takes a core
+    with _broker(folder) as broker:
         topic, alerts = broker.topic(_PARTITIONS), broker.topic()
         _produce(broker.address, topic, messages)
 
@@ -146,7 +152,6 @@ def _delays_ms(address: str, topic: str, listen_to: str, first_chunk: int) -> np
         delays: dict[bytes, float] = {}
         async with AIOKafkaConsumer(bootstrap_servers=address) as consumer:
             consumer.assign([TopicPartition(listen_to, 0)])
-            pace_empty_fetches(consumer)
             await consumer.seek_to_end()
             producer.start()
             while len(delays) < round(_LATENCY_SECONDS / _TICK_SECONDS):
@@ -164,23 +169,24 @@ def _delays_ms(address: str, topic: str, listen_to: str, first_chunk: int) -> np
 
 
 def latency(folder: Path) -> Iterator[Row]:
-    """On noida-db: Tansu answers a fetch only when its wait is over, which would hide everything else."""
-    with Broker(folder / "bare") as broker:
-        topic = broker.topic()
-        bare = _delays_ms(broker.address, topic, topic, 1)
-    for during, more in (
-        ("", {}),
-        (", during sweeps", {"sweep": {"every": "1ms", "max_length": 30, "time_limit": "60s"}}),
-    ):
-        with Broker(folder / uuid.uuid4().hex) as broker:
+    with _broker(folder) as broker:
+        for _ in range(2):  # the first run warms the broker up
+            topic = broker.topic()
+            bare = _delays_ms(broker.address, topic, topic, 1)
+        results = {}
+        for during, more in (
+            ("", {}),
+            (", during sweeps", {"sweep": {"every": "1ms", "max_length": 30, "time_limit": "60s"}}),
+        ):
             topic, alerts = broker.topic(), broker.topic()
             daemon = _daemon(folder, broker, topic, alerts, **more).start()
             try:
-                ours = _delays_ms(broker.address, topic, alerts, 1)
+                results[during] = _delays_ms(broker.address, topic, alerts, 1)
                 assert not more or daemon.query("SELECT 1 FROM sweeps")
             finally:
                 daemon.stop()
-        for percentile, target in ((50, None), (99, None if more else 20), (99.9, None)):
+    for during, ours in results.items():
+        for percentile, target in ((50, None), (99, None if during else 20), (99.9, None)):
             mine, peer = np.percentile(ours, percentile), np.percentile(bare, percentile)
             work = f"produce to alert at 20k/s{during}: p{percentile}"
             yield Row(work, f"{mine:.1f} ms", f"broker alone: {peer:.1f} ms", mine - peer, " ms more", target, True)
@@ -189,7 +195,7 @@ def latency(folder: Path) -> Iterator[Row]:
 def soak(folder: Path) -> Iterator[Row]:
     """Thirty lengths of the window, with accounts that never return."""
     payments, sizes = Payments(chunk_rows=2500, drift=20_000 // 24), []
-    with Broker(folder) as broker:
+    with _broker(folder) as broker:
         topic = broker.topic(_PARTITIONS)
         more = {"cases": {"retention": "2d"}, "sweep": {"window": "2d", "every": "10s", "max_length": 4}}
         daemon = _daemon(folder, broker, topic, broker.topic(), stream={"allowed_lateness": "24h"}, **more).start()

@@ -43,16 +43,29 @@ def _ratio(text: str) -> tuple[Decimal, Decimal]:
     return low, high
 
 
-def _add_file_options(parser: argparse.ArgumentParser) -> None:
+def _add_file_options(parser: argparse.ArgumentParser, optional: bool = False) -> None:
     add = parser.add_argument
-    add("file", metavar="FILE", help="may be gzipped; - is standard input")
+    add("file", nargs="?" if optional else None, metavar="FILE", help="may be gzipped; - is standard input")
     add("--columns", type=_checked(parse_columns), default={}, metavar="source=A,target=B,…", help="names or numbers")
     add("--encoding", type=_checked(parse_encoding), help="for text that is not Unicode")
-    add("--threads", type=_positive, metavar="N", help="default: all usable cores")
+
+
+def _add_threads(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--threads", type=_positive, metavar="N", help="default: all usable cores")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading").add_argument
+    add("--preset", choices=list(PRESETS))
+    add("--time-unit", choices=TIME_UNITS, help="of numeric times (default: by their size)")
+    add("--time-zone", type=_checked(parse_time_zone), default="UTC", help="of times without an offset")
+    add("--date-order", choices=("mdy", "dmy"))
+    add("--decimal-mark", choices=(".", ","), metavar=".|,")
 
 
 def _add_search_options(parser: argparse.ArgumentParser, min_length: int) -> None:
     _add_file_options(parser)
+    _add_threads(parser)
     add = parser.add_argument
     add("--min-length", type=_positive, default=min_length, metavar="N")
     add("--max-length", type=_positive, metavar="N")
@@ -75,12 +88,7 @@ def _add_scan(parser: argparse.ArgumentParser) -> None:
     add("--budget", type=_positive, metavar="STEPS", help="per search (default: no limit)")
     add("--engine", choices=_CIRCUIT_ENGINES[:4], default="auto")
     add("--scheduler", metavar="ADDRESS", help="run on a Dask cluster")
-    add = parser.add_argument_group("reading").add_argument
-    add("--preset", choices=list(PRESETS))
-    add("--time-unit", choices=TIME_UNITS, help="of numeric times (default: by their size)")
-    add("--time-zone", type=_checked(parse_time_zone), default="UTC", help="of times without an offset")
-    add("--date-order", choices=("mdy", "dmy"))
-    add("--decimal-mark", choices=(".", ","), metavar=".|,")
+    _add_reading(parser)
     add = parser.add_argument_group("cases").add_argument
     add("--cases", nargs="?", const="auto", choices=("auto", "table", "csv", "json"), help="print ranked cases")
     add("--report", metavar="FILE.html", help="write the cases as a stand-alone page")
@@ -120,10 +128,17 @@ def build_parser() -> argparse.ArgumentParser:
     choice.add_argument("--demo", action="store_true", help="on generated payments, with temporary state")
     command("check-config", "inspect.check_config", "validate a settings file").add_argument("config", metavar="FILE")
     _add_scan(command("scan", "scan.scan", "find the cycles in a file of transactions"))
+    feed = command("feed", "feed.feed", "write a file's transactions, or generated ones, to the source's topic")
+    _add_file_options(feed, optional=True)
+    feed.add_argument("--config", required=True, metavar="FILE")
+    feed.add_argument("--demo", action="store_true", help="generated payments with planted rings, until Ctrl-C")
+    feed.add_argument("--per-second", type=_positive, metavar="N", help="default: 1000 for --demo, else no limit")
+    _add_reading(feed)
     _add_circuits(command("circuits", "graphs.circuits", "list the elementary circuits of a graph"), paths=False)
     _add_circuits(command("paths", "graphs.paths", "list the simple paths between two vertices"), paths=True)
     girth = command("girth", "graphs.girth", "find a shortest cycle of a graph")
     _add_file_options(girth)
+    _add_threads(girth)
     girth.add_argument("--undirected", action="store_true")
     girth.add_argument("--method", choices=("bfs", "matrix"), default="bfs")
     girth.add_argument("--device", choices=("auto", "cpu", "gpu"), default="auto")

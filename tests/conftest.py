@@ -1,8 +1,13 @@
+import subprocess
+import sys
+
 import pytest
 
-from tests.brokers import Broker
-from tests.peers import HttpPeer
-from tests.support import Daemon
+from tests.peers import HttpPeer, Registry
+from tests.real.clients import Kafka
+from tests.support import ROOT, Daemon, need, need_jars, tool
+
+RELEASE_1_0 = "12f7a02"
 
 
 @pytest.fixture
@@ -19,13 +24,32 @@ def daemons(tmp_path):
         daemon.kill()
 
 
-@pytest.fixture
-def broker(tmp_path):
-    with Broker(tmp_path) as running:
+@pytest.fixture(scope="session")
+def broker(tmp_path_factory):
+    """One Apache Kafka broker for all tests that leave it running. It creates any topic that a client lets it."""
+    need_jars("kafka")
+    with Kafka(tmp_path_factory.mktemp("kafka"), properties={"log.cleaner.backoff.ms": 200}) as running:
         yield running
+
+
+@pytest.fixture(scope="session")
+def release_1_0(tmp_path_factory):
+    """The command of release 1.0, from the repository's history."""
+    folder = tmp_path_factory.mktemp("release-1.0")
+    archive = subprocess.run([tool("git"), "-C", ROOT, "archive", RELEASE_1_0], capture_output=True)
+    need(not archive.returncode, "the repository's history")
+    subprocess.run([tool("tar"), "-x", "-C", folder], input=archive.stdout, check=True)
+    start = f"import sys; sys.path.insert(0, {str(folder)!r}); from monitor.cli import main; sys.exit(main())"
+    return [sys.executable, "-c", start]
 
 
 @pytest.fixture
 def http_peer():
     with HttpPeer() as peer:
+        yield peer
+
+
+@pytest.fixture
+def registry():
+    with Registry() as peer:
         yield peer

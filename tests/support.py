@@ -17,7 +17,8 @@ from pathlib import Path
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.brokers import free_port, wait_for
+from tests.real.java import JARS
+from tests.waiting import free_port, wait_for
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
@@ -27,12 +28,20 @@ RULE = {"name": "scan", "kind": "temporal", "window": "60s", "max_length": 6}
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the public data sets are not beside the checkout")
 
 
+def need(there, what):
+    """CI installs all that the tests need, so there something missing is a failure."""
+    assert there or not os.environ.get("CI"), f"missing: {what}"
+    if not there:
+        pytest.skip(f"needs {what}")
+    return there
+
+
 def tool(name):
-    """A system tool. CI installs them all, so there a missing one is a failure."""
-    if path := shutil.which(name):
-        return path
-    assert not os.environ.get("CI"), f"{name} is missing"
-    pytest.skip(f"{name} is not installed")
+    return need(shutil.which(name), f"the system tool {name}")
+
+
+def need_jars(*names):
+    need(shutil.which("java") and all((JARS / name).is_dir() for name in names), "Java, Maven and `make java`")
 
 
 def ringwatch(*arguments, status=0, **options):
@@ -128,9 +137,9 @@ class Daemon:
         self.settings |= settings
         self.config.write_text("".join(f"{key} = {toml(value)}\n" for key, value in self.settings.items()))
 
-    def launch(self, environment=None, **options):
+    def launch(self, environment=None, program=(RINGWATCH,), **options):
         with (self.folder / "log").open("ab") as log, (self.folder / "out").open("ab") as out:
-            command = [RINGWATCH, "run", "--config", self.config]
+            command = [*program, "run", "--config", self.config]
             self.process = subprocess.Popen(
                 command, stdout=out, stderr=log, env=os.environ | (environment or {}), **options
             )
@@ -140,7 +149,7 @@ class Daemon:
         self.launch(environment, **options).until(lambda: self.get("/readyz")[0] == 200, 200)
         return self
 
-    def until(self, condition, seconds=180):
+    def until(self, condition, seconds=90):
         def check():
             assert self.process.poll() is None, self.log
             return condition()
@@ -151,6 +160,20 @@ class Daemon:
         self.process.send_signal(signal.SIGTERM)
         assert self.process.wait(60) == 0, self.log
         assert "Traceback" not in self.log, self.log
+
+    def until_exit(self, status):
+        """Returns its last words."""
+        assert self.process.wait(120) == status, self.log
+        assert "Traceback" not in self.log, self.log
+        return self.log.splitlines()[-1]
+
+    @contextlib.contextmanager
+    def frozen(self):
+        self.process.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self.process.send_signal(signal.SIGCONT)
 
     def kill(self):
         if self.process:
@@ -190,6 +213,12 @@ class Daemon:
     def query(self, statement):
         with contextlib.closing(sqlite3.connect(self.state / "ringwatch.db")) as database:
             return database.execute(statement).fetchall()
+
+    @property
+    def problems(self):
+        """Why it is not ready, as text; empty if it is."""
+        status, text = self.get("/readyz")
+        return "" if status == 200 else text or "no answer"
 
     def get(self, path, headers=None):
         return fetch(f"http://127.0.0.1:{self.port}{path}", headers)

@@ -18,8 +18,10 @@ services:
       KAFKA_LOG_DIRS: /var/lib/kafka/data
     volumes: ["kafka:/var/lib/kafka/data"]
     healthcheck:
-      # The broker counts as healthy once the input topic exists.
-      test: /opt/kafka/bin/kafka-topics.sh --bootstrap-server kafka:19092 --create --if-not-exists --topic transactions --partitions 4
+      # The broker counts as healthy once both topics exist.
+      test: >-
+        for topic in transactions ring-alerts; do /opt/kafka/bin/kafka-topics.sh --bootstrap-server kafka:19092
+        --create --if-not-exists --topic $$topic --partitions 4 || exit 1; done
       interval: 10s
       retries: 12
 

@@ -25,6 +25,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.component }} is down; /readyz says why"
+      - alert: RingwatchCommitsFailing
+        expr: increase(ringwatch_commit_failures_total[5m]) > 10
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "Kafka refuses the group's commits, so a takeover would repeat alerts; the log says why"
       - alert: RingwatchSearchesIncomplete
         expr: increase(ringwatch_incomplete_searches_total[15m]) > 100
         labels: { severity: info }

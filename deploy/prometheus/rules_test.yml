@@ -109,3 +109,13 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: bad }
             exp_annotations: { summary: "The GPU failed and a sweep fell back to the CPU" }
+  - interval: 1m
+    input_series:
+      - { series: 'ringwatch_commit_failures_total{instance="bad"}', values: 0+60x30 }
+      - { series: 'ringwatch_commit_failures_total{instance="good"}', values: 0x10 60x20 }
+    alert_rule_test:
+      - alertname: RingwatchCommitsFailing
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad }
+            exp_annotations: { summary: "Kafka refuses the group's commits, so a takeover would repeat alerts; the log says why" }

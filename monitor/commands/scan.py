@@ -16,12 +16,11 @@ from monitor.alerts.build import build_alert
 from monitor.alerts.cases import Case, CaseBook, Grouping
 from monitor.alerts.tables import write_csv, write_table
 from monitor.commands.output import by_length, note, print_json
+from monitor.commands.reading import read_file, skipped_rows
 from monitor.errors import UsageError
-from monitor.inputs.files import TransactionFile, naming, read_transactions
+from monitor.inputs.files import TransactionFile, naming
 from monitor.inputs.ignore import ignored_accounts
-from monitor.inputs.mapping import Reading
-from monitor.inputs.table import PARTITION_BITS, Reject, numbers
-from monitor.inputs.text import read_bytes
+from monitor.inputs.table import numbers
 from monitor.scanning import Outcome, scan_table
 from monitor.units import DAY, format_time
 from monitor.web.report import write_report
@@ -52,22 +51,9 @@ def _rule(args: Namespace) -> Rule:
         raise UsageError(message) from error
 
 
-def _skipped(rejects: list[Reject]) -> list[str]:
-    by_reason: dict[str, list[Reject]] = {}
-    for reject in rejects:
-        by_reason.setdefault(reject.reason, []).append(reject)
-    return [
-        f"skipped {len(same):,} ({reason}), first on line {same[0].position >> PARTITION_BITS}: {same[0].detail}"
-        for reason, same in by_reason.items()
-    ]
-
-
 def _read(args: Namespace, rule: Rule) -> TransactionFile:
-    options = ("columns", "preset", "time_unit", "time_zone", "date_order", "decimal_mark", "encoding")
+    file = read_file(args)
     with naming(args.file):
-        file = read_transactions(read_bytes(args.file), Reading(**{name: getattr(args, name) for name in options}))
-        if not file.table.num_rows:
-            raise UsageError("; ".join(["no row is usable", *_skipped(file.rejects)]))
         for field, needed in (("amount", rule.needs_amount), ("asset", rule.same_asset)):
             if needed and field not in file.columns:
                 raise UsageError(f"the rule needs an {field}, but no column gives one: add {field}=COLUMN to --columns")
@@ -82,7 +68,7 @@ def _summarise(file: TransactionFile, rule: Rule, outcome: Outcome, args: Namesp
         f"{len(times):,} transactions from {format_time(int(times[0]))} to {format_time(int(times[-1]))}"
         + "".join(f", {name} {value}" for name, value in settled if value)
     )
-    for line in file.notes + _skipped(file.rejects):
+    for line in file.notes + skipped_rows(file.rejects):
         note(line)
     if outcome.duplicates:
         note(f"{outcome.duplicates:,} repeat an earlier transaction (same id, same content) and count once")

@@ -1,72 +1,103 @@
-"""Avro in Confluent's framing: a zero byte, a schema id in four, then the record."""
+"""Avro records."""
 
 import io
-from collections.abc import Awaitable, Callable, Iterable
-from typing import Any
-from urllib.parse import quote
+from typing import Any, NamedTuple
 
 import fastavro
 import msgspec
+from fastavro.read import LOGICAL_READERS
 
-_HEADER_BYTES = 5
-_MOST_UNKNOWN = 10_000
+from monitor.inputs.framing import Format, Schema
+from monitor.inputs.records import Path, value_at
+from monitor.inputs.typed import (
+    CONNECT_TIMES,
+    DEBEZIUM_TIMES,
+    PLAIN,
+    BadValueError,
+    Meaning,
+    decimal_text,
+    variable_decimal,
+)
 
-Fetch = Callable[[str], Awaitable[Any]]
-"""Gets the JSON at a path of the registry, or `None` if there is none. It waits for as long as the registry is down."""
+_UNITS = {"millis": "ms", "micros": "us", "nanos": "ns"}
+_KINDS = {"timestamp": "instant", "local-timestamp": "local", "time": "clock"}
+_TIMES = {"date": Meaning("date")} | {
+    f"{name}-{suffix}": Meaning(kind, unit) for name, kind in _KINDS.items() for suffix, unit in _UNITS.items()
+}
+_ANNOTATED_TYPES = ("int", "long", "bytes", "fixed", "string")
+_DEFERRED = "ringwatch"
 
 
-class UnknownSchemaError(ValueError):
-    pass
+class _Annotated(NamedTuple):
+    """A value with a logical type, not yet converted."""
+
+    raw: Any
+    schema: Any
 
 
-def _schema_id(message: bytes) -> int | None:
-    return int.from_bytes(message[1:_HEADER_BYTES]) if len(message) >= _HEADER_BYTES and message[0] == 0 else None
+LOGICAL_READERS.update(
+    {f"{kind}-{_DEFERRED}": lambda raw, schema, _: _Annotated(raw, schema) for kind in _ANNOTATED_TYPES}
+)
 
 
-class AvroReader:
-    def __init__(self, fetch: Fetch) -> None:
-        self._fetch = fetch
-        self._schemas: dict[int, Any] = {}
-        self._unknown: dict[int, str] = {}
+def _deferred(node: Any) -> Any:
+    """A schema whose logical types all read as `_Annotated`, with each one's own name moved to `meaning`."""
+    if isinstance(node, list):
+        return [_deferred(branch) for branch in node]
+    if not isinstance(node, dict):
+        return node
+    node = node | {key: _deferred(node[key]) for key in ("type", "items", "values") if key in node}
+    if "fields" in node:
+        node["fields"] = [field | {"type": _deferred(field["type"])} for field in node["fields"]]
+    if node.get("type") in _ANNOTATED_TYPES and ("logicalType" in node or "connect.name" in node):
+        node |= {"logicalType": _DEFERRED, "meaning": node.get("logicalType")}
+    return node
 
-    async def _parse(self, entry: Any, named: dict[str, Any]) -> Any:
-        if entry is None:
-            raise ValueError("the registry does not know it")
-        if entry.get("schemaType", "AVRO") != "AVRO":
-            raise ValueError(f"it is {entry['schemaType']}, not Avro")
-        for reference in entry.get("references") or ():
-            if reference["name"] not in named:
-                path = f"subjects/{quote(reference['subject'], safe='')}/versions/{int(reference['version'])}"
-                await self._parse(await self._fetch(path), named)
-        return fastavro.parse_schema(msgspec.json.decode(entry["schema"]), named)
 
-    def forget_unknown(self) -> None:
-        self._unknown.clear()
+def _compile(schema: Schema) -> Any:
+    named: dict[str, Any] = {}
+    for text in schema.references.values():
+        fastavro.parse_schema(_deferred(msgspec.json.decode(text)), named)
+    # Only a record carries the named types to the reader. One with a single field is written as that field alone.
+    whole = {"name": "value", "type": _deferred(msgspec.json.decode(schema.text))}
+    return fastavro.parse_schema({"type": "record", "name": "_RingwatchMessage", "fields": [whole]}, named)
 
-    async def learn(self, messages: Iterable[bytes | None]) -> None:
-        """Fetch the schemas that these messages need and that have not been asked for yet."""
-        if len(self._unknown) > _MOST_UNKNOWN:
-            self.forget_unknown()
-        wanted = {_schema_id(header) for header in {message[:_HEADER_BYTES] for message in messages if message}}
-        for number in wanted - self._schemas.keys() - self._unknown.keys():
-            if number is not None:
-                try:
-                    self._schemas[number] = await self._parse(await self._fetch(f"schemas/ids/{number}"), {})
-                except Exception as error:  # fastavro's errors have no common base
-                    self._unknown[number] = f"schema {number} cannot be used: {error}"
 
-    def read(self, message: bytes) -> Any:
-        """Raises `ValueError` for a message that cannot be read."""
-        number = _schema_id(message)
-        if number is None:
-            raise ValueError("not Avro in Confluent's framing")
-        if number not in self._schemas:
-            raise UnknownSchemaError(self._unknown.get(number, f"schema {number} is unknown"))
-        stream = io.BytesIO(message[_HEADER_BYTES:])
+AVRO = Format("AVRO", _compile)
+
+
+class AvroRecord:
+    def __init__(self, schema: Any, payload: bytes, from_database: bool) -> None:
+        self._from_database, stream = from_database, io.BytesIO(payload)
         try:
-            record = fastavro.schemaless_reader(stream, self._schemas[number], None)
-        except Exception as error:
-            raise ValueError(f"does not fit schema {number} ({type(error).__name__})") from error
+            whole: Any = fastavro.schemaless_reader(stream, schema, None)
+        except Exception as error:  # fastavro's errors have no common base
+            raise ValueError(f"it does not fit its schema ({type(error).__name__})") from error
         if stream.read(1):
-            raise ValueError(f"is longer than a record of schema {number}")
-        return record
+            raise ValueError("it is longer than a record of its schema")
+        self._data = whole["value"]
+
+    def has(self, key: str) -> bool:
+        return isinstance(self._data, dict) and key in self._data
+
+    def value(self, path: Path) -> Any:
+        value = value_at(self._data, path)
+        if not isinstance(value, _Annotated):
+            return variable_decimal(value)
+        raw, schema = value
+        if schema["meaning"] == "decimal":
+            return decimal_text(raw, int(schema.get("scale", 0)))
+        try:
+            convert: Any = LOGICAL_READERS.get(f"{schema['type']}-{schema['meaning']}")
+            return convert(raw, schema, None) if convert else raw
+        except (ValueError, OverflowError):
+            raise BadValueError("bad_type", f"{'.'.join(path)} is no valid {schema['meaning']}") from None
+
+    def time(self, path: Path) -> tuple[Any, Meaning]:
+        value = value_at(self._data, path)
+        if isinstance(value, _Annotated):
+            name = value.schema.get("connect.name", "")
+            meaning = DEBEZIUM_TIMES.get(name) or (CONNECT_TIMES.get(name) if self._from_database else None)
+            if meaning := meaning or _TIMES.get(value.schema["meaning"]):
+                return value.raw, meaning
+        return self.value(path), PLAIN

@@ -1,7 +1,6 @@
-"""Kafka messages to transactions: JSON or Avro, bare or in Debezium's envelope."""
+"""Kafka messages to transactions: JSON, Avro or Protobuf, as rows or as Debezium's change events."""
 
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,24 +9,26 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import ArrayLike
 
-from monitor.inputs.avro import AvroReader, UnknownSchemaError
-from monitor.inputs.debezium import NoRowError, row_values
-from monitor.inputs.mapping import FIELDS, PRESET_TIME_UNITS, RECORD_TIMESTAMP
+from monitor.inputs.avro import AVRO, AvroRecord
+from monitor.inputs.connect import JSON_SCHEMA, JsonRecord
+from monitor.inputs.debezium import Change, locate_row
+from monitor.inputs.framing import Fetch, Format, Schemas, UnknownSchemaError, frame_of
+from monitor.inputs.mapping import FIELDS, PRESET_TIME_UNITS, RECORD_TIMESTAMP, REQUIRED
 from monitor.inputs.normalise import normalise
-from monitor.inputs.records import (
-    DECODE_ERRORS,
-    MAX_NESTING,
-    JsonColumns,
-    Problem,
-    decode_json,
-    to_column,
-    too_deep,
-    value_at,
-)
+from monitor.inputs.protobuf import PROTOBUF, ProtobufRecord
+from monitor.inputs.records import DECODE_ERRORS, MAX_NESTING, JsonColumns, Path, Problem, to_column, too_deep
 from monitor.inputs.table import Numbers, Reject, Table, text_buffers
+from monitor.inputs.typed import BadValueError, Record, time_parts
 from monitor.settings.connections import KafkaSource
 
-_NOTHING_NEW = ("tombstone", "unchanged")
+_FORMATS: dict[str, tuple[Format, Callable[[Any, bytes, bool], Record]]] = {
+    "json": (JSON_SCHEMA, JsonRecord),
+    "avro": (AVRO, AvroRecord),
+    "protobuf": (PROTOBUF, ProtobufRecord),
+}
+
+_Key = tuple[str, Path]
+"""A field, and the path of one of its parts."""
 
 
 class Messages(NamedTuple):
@@ -41,77 +42,114 @@ class Messages(NamedTuple):
             pa.array(values, pa.large_binary()), np.asarray(positions, np.int64), pa.array(timestamps_ms, pa.int64())
         )
 
-    @staticmethod
-    def joined(parts: Sequence["Messages"]) -> "Messages":
-        values, positions, timestamps = zip(*parts, strict=True)
-        return Messages(pa.concat_arrays(values), np.concatenate(positions), pa.concat_arrays(timestamps))
-
 
 class Decoded(NamedTuple):
-    table: Table  # with two more columns: `original` and `timestamp_ms`
+    table: Table  # with the further columns `original` and `timestamp_ms`; from Debezium also `change` and `origin`
     rejects: list[Reject]
-    skipped: Counter[str]
+    tombstones: int
+
+
+def _unframed(messages: Any) -> Any:
+    """JSON needs no schema to be read. It cannot start with the bytes that a frame starts with."""
+    offsets, data = text_buffers(messages)
+    if not (data[offsets[:-1][np.diff(offsets) > 0]] < 2).any():
+        return messages
+    return pa.array([it and it[len(frame_of(it)) :] for it in messages.to_pylist()], pa.large_binary())
 
 
 class MessageDecoder:
     """A field that the mapping does not name is read from the key of its own name."""
 
-    def __init__(self, settings: KafkaSource, avro: AvroReader | None = None) -> None:
-        self._settings, self._avro = settings, avro
+    def __init__(self, settings: KafkaSource, fetch: Fetch | None = None) -> None:
+        self._settings, self._from_database = settings, settings.envelope == "debezium"
+        self._is_json, (form, self._record) = settings.format == "json", _FORMATS[settings.format]
+        self._is_bare_json = self._is_json and not self._from_database and settings.decimal_scale is None
+        self.schemas = Schemas(form, fetch) if fetch and not self._is_bare_json else None
         reading = settings.reading()
         self._reading = replace(reading, time_unit=reading.time_unit or PRESET_TIME_UNITS.get(reading.preset or ""))
         named = {field: field for field in FIELDS} | reading.named
         self._fields = {field: [tuple(part.strip().split(".")) for part in named[field].split("+")] for field in FIELDS}
-        self._paths = sorted({path for paths in self._fields.values() for path in paths} - {(RECORD_TIMESTAMP,)})
+        keys = [(field, path) for field, paths in self._fields.items() for path in paths if path != (RECORD_TIMESTAMP,)]
+        self._time_paths = [path for field, path in keys if field == "time"]
+        self._other_keys = [key for key in keys if key[0] != "time"]
+        self._keys = self._other_keys + [("time", path) for path in self._time_paths]
+        self._paths = sorted({path for _, path in keys})
+        self._stamped = [field for field, paths in self._fields.items() if (RECORD_TIMESTAMP,) in paths]
         self._json_columns = JsonColumns(self._paths)
 
-    def _values(self, message: bytes) -> list[Any]:
-        record = self._avro.read(message) if self._avro else decode_json(message)
-        if self._settings.envelope == "debezium":
-            return row_values(record, self._paths, self._fields["amount"][0], self._settings.decimal_scale)
-        return [value_at(record, path) for path in self._paths]
+    async def learn(self, messages: Messages) -> None:
+        """Call it before `decode`. It waits while a schema is needed and the registry is down."""
+        if self.schemas:
+            starts = pc.binary_slice(messages.values.drop_null(), 0, 17).to_pylist()
+            await self.schemas.learn({frame_of(start) for start in set(starts)})
 
-    def _record_columns(self, messages: Any, problems: dict[int, Problem]) -> list[Any]:
-        rows = [[None] * len(self._paths)] * len(messages)
+    def _row(self, message: bytes) -> tuple[list[Any], Change]:
+        frame = frame_of(message)
+        schema = self.schemas[frame] if self.schemas and (frame or not self._is_json) else None
+        record = self._record(schema, message[len(frame) :], self._from_database)
+        prefix, change = locate_row(record, self._paths) if self._from_database else ((), Change.INSERT)
+        values = [
+            record.amount(prefix + path, self._settings.decimal_scale)
+            if field == "amount" and isinstance(record, JsonRecord)
+            else record.value(prefix + path)
+            for field, path in self._other_keys
+        ]
+        parts = [record.time(prefix + path) for path in self._time_paths]
+        return values + (time_parts(parts, self._reading, self._from_database) if parts else []), change
+
+    def _record_columns(self, messages: Any, problems: dict[int, Problem]) -> tuple[dict[_Key, Any], Numbers]:
+        rows, changes = [[None] * len(self._keys)] * len(messages), np.zeros(len(messages), np.int64)
         for row, message in enumerate(messages.to_pylist()):
             try:
                 if row not in problems:
-                    rows[row] = self._values(message)
-            except NoRowError as error:
+                    rows[row], changes[row] = self._row(message)
+            except BadValueError as error:
                 problems[row] = error.args
             except DECODE_ERRORS as error:
                 problems[row] = "unknown_schema" if isinstance(error, UnknownSchemaError) else "unreadable", str(error)
-        return [to_column([row[index] for row in rows], path, problems) for index, path in enumerate(self._paths)]
+            except (TypeError, KeyError, AttributeError, OverflowError) as error:
+                problems[row] = "unreadable", f"its schema is malformed ({type(error).__name__}: {error})"
+        columns = zip(self._keys, zip(*rows, strict=True), strict=True)
+        return {key: to_column(list(values), key[1], problems) for key, values in columns}, changes
 
-    def decode(self, messages: Messages) -> Decoded:
-        """Each message becomes a row, a reject or a skip. There must be at least one."""
-        (originals, positions, timestamps), limit = messages, self._settings.max_message_size
+    def _screen(self, originals: Any, texts: Any) -> dict[int, Problem]:
+        """The messages that are not even parsed."""
         problems: dict[int, Problem] = {}
         if originals.null_count:
             problems |= dict.fromkeys(pc.indices_nonzero(originals.is_null()).to_pylist(), ("tombstone", ""))
-        sizes = np.diff(text_buffers(originals)[0])
+        sizes, limit = np.diff(text_buffers(originals)[0]), self._settings.max_message_size
         for row in np.flatnonzero(sizes > limit).tolist():
             problems[row] = "oversized", f"{sizes[row]} bytes, over the limit of {limit}"
-        for row in () if self._avro else too_deep(originals):
+        for row in too_deep(texts) if self._is_json else ():
             problems.setdefault(row, ("too_deep", f"nested more than {MAX_NESTING} deep"))
-        bare_json = not self._avro and self._settings.envelope == "none"
-        read = self._json_columns if bare_json else self._record_columns
-        columns = dict(zip(self._paths, read(originals, problems), strict=True))
-        columns[RECORD_TIMESTAMP,] = timestamps.cast(pa.timestamp("ms", "UTC"))
+        return problems
+
+    def decode(self, messages: Messages) -> Decoded:
+        """Each message becomes a row, a reject or a tombstone. There must be at least one."""
+        originals, positions, timestamps = messages
+        texts = _unframed(originals) if self._is_json else originals
+        problems, extras = self._screen(originals, texts), {"original": originals, "timestamp_ms": timestamps}
+        if self._is_bare_json:
+            by_path = dict(zip(self._paths, self._json_columns(texts, problems), strict=True))
+            columns = {key: by_path[key[1]] for key in self._keys}
+        else:
+            columns, changes = self._record_columns(originals, problems)
+            extras |= {"change": pa.array(changes), "origin": pa.array(positions)} if self._from_database else {}
+        columns |= {(field, (RECORD_TIMESTAMP,)): timestamps.cast(pa.timestamp("ms", "UTC")) for field in self._stamped}
 
         problem_rows = sorted(problems)
         rejects = [Reject(int(positions[row]), *problems[row]) for row in problem_rows]
         if problems:
             rows = np.delete(np.arange(len(originals)), problem_rows)
-            columns = {path: column.take(rows) for path, column in columns.items()}
-            positions, originals, timestamps = positions[rows], originals.take(rows), timestamps.take(rows)
+            columns = {key: column.take(rows) for key, column in columns.items()}
+            positions, extras = positions[rows], {name: column.take(rows) for name, column in extras.items()}
         raw = {
-            field: [columns[path] for path in paths]
+            field: [columns[field, path] for path in paths]
             for field, paths in self._fields.items()
-            if field in FIELDS[:3] or any(columns[path].null_count < len(positions) for path in paths)
+            if field in REQUIRED or any(columns[field, path].null_count < len(positions) for path in paths)
         }
         table, unusable, usable = normalise(raw, positions, self._reading)
-        for name, column in (("original", originals), ("timestamp_ms", timestamps)):
+        for name, column in extras.items():
             table = table.append_column(name, column.filter(usable) if unusable else column)
-        skipped = Counter(reject.reason for reject in rejects if reject.reason in _NOTHING_NEW)
-        return Decoded(table, [reject for reject in rejects if reject.reason not in _NOTHING_NEW] + unusable, skipped)
+        kept = [reject for reject in rejects if reject.reason != "tombstone"]
+        return Decoded(table, kept + unusable, len(rejects) - len(kept))

@@ -1,4 +1,4 @@
-"""Nested records, from JSON or Avro, flattened into the columns that a mapping asks for."""
+"""Nested records, from any format of message, flattened into the columns that a mapping asks for."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence

@@ -25,7 +25,7 @@ UNREADABLE = np.iinfo(np.int64).min
 EARLIEST, LATEST = to_microseconds(datetime(1, 1, 2, tzinfo=UTC)), to_microseconds(datetime(9999, 12, 30, tzinfo=UTC))
 COMPACT_DATE = "yyyymmdd"
 
-_UNITS = {"s": Fraction(SECOND), "ms": Fraction(1000), "us": Fraction(1), "ns": Fraction(1, 1000), "d": Fraction(DAY)}
+UNITS = {"s": Fraction(SECOND), "ms": Fraction(1000), "us": Fraction(1), "ns": Fraction(1, 1000), "d": Fraction(DAY)}
 _UNIT_LIMITS = (10**11, 10**14, 10**17)  # the sizes at which an epoch time is in ms, us and ns: from 1973 to 5138
 _NUMBER = r"^-?\d{1,20}(\.\d*)?([eE][+-]?\d\d?)?$"
 _SHORT_DATE = r"^\s*(?P<a>\d\d?)[/.-](?P<b>\d\d?)[/.-]\d\d"
@@ -45,7 +45,7 @@ _CLOCK = (
 _SPELLINGS = [re.compile(_WEEKDAY + date + _CLOCK, re.ASCII) for date in _DATES]
 
 
-def _unit_by_size(size: float) -> str:
+def unit_by_size(size: float) -> str:
     return ("s", "ms", "us", "ns")[sum(size >= limit for limit in _UNIT_LIMITS)]
 
 
@@ -69,7 +69,7 @@ def read_one(text: str, reading: Reading) -> int:
     """Raises `ValueError`, saying why, for a text that is not a time."""
     if reading.time_unit != COMPACT_DATE and re.match(_NUMBER, text, re.ASCII):
         number = Fraction(Decimal(text))
-        time = math.floor(number * _UNITS[reading.time_unit or _unit_by_size(abs(float(number)))])
+        time = math.floor(number * UNITS[reading.time_unit or unit_by_size(abs(float(number)))])
     else:
         spaced = " ".join(text.lower().split())
         match = next(filter(None, (spelling.fullmatch(spaced) for spelling in _SPELLINGS)), None)
@@ -95,11 +95,11 @@ def read_one(text: str, reading: Reading) -> int:
 def _scale(whole: Times, nanos: Times | int, unit: str | None) -> Times:
     """`whole + nanos / 1e9` units."""
     if unit is None:
-        low, high = (_unit_by_size(size) for size in (np.abs(whole).min(), np.abs(whole).max()))
+        low, high = (unit_by_size(size) for size in (np.abs(whole).min(), np.abs(whole).max()))
         if low != high:
             raise ValueError("mixed units")
         unit = low
-    size, part = _UNITS[unit], _UNITS[unit] / 10**9
+    size, part = UNITS[unit], UNITS[unit] / 10**9
     if not EARLIEST / size < whole.min().item() <= whole.max().item() < LATEST / size:
         raise ValueError("out of range")
     return whole * size.numerator // size.denominator + nanos * part.numerator // part.denominator
@@ -180,4 +180,4 @@ def find_time_unit(column: Any) -> str | None:
         return None
     if all(re.fullmatch(r"(19[7-9]|20\d)\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", text) for text in numbers):
         return COMPACT_DATE
-    return _unit_by_size(float(np.median([abs(float(text)) for text in numbers])))
+    return unit_by_size(float(np.median([abs(float(text)) for text in numbers])))

@@ -1,11 +1,11 @@
 """What a source hands to the engine, and what it gets back."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from monitor.inputs.table import Reject, Table
+from monitor.inputs.table import Numbers, Reject, Table
 from monitor.store.blocks import Offsets
 from monitor.store.letters import Letter
 
@@ -21,6 +21,8 @@ class Delivery:
     offsets: Offsets  # those that have advanced
     silent: bool = False  # already alerted on: only fill the window
     replayed: Sequence[int] = ()  # the dead letters that this replaces
+    changes: Numbers | None = None  # if the rows come from a database: the `Change` that brought each
+    notes: Mapping[str, str] = field(default_factory=dict)  # what the source needs to understand its offsets again
     read_at: float = field(default_factory=time.monotonic)
 
 

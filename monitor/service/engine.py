@@ -14,6 +14,7 @@ from detectors._stream.window import NEVER
 from monitor.alerts.build import build_alert
 from monitor.inputs.table import Reject, numbers, split_position
 from monitor.service import lane, logs
+from monitor.service.changes import Changes
 from monitor.service.delivery import Delivery, Progress
 from monitor.service.health import Health
 from monitor.service.memory import MemoryCap
@@ -21,7 +22,7 @@ from monitor.service.metrics import Metrics
 from monitor.service.publisher import Publisher
 from monitor.service.shard import Shard
 from monitor.settings.model import Settings
-from monitor.store import blocks, letters, outbox, sweeps
+from monitor.store import blocks, captured, letters, notes, outbox, sweeps
 from monitor.store.database import Database, transaction
 from monitor.store.letters import Letter
 from monitor.units import SECOND, format_duration
@@ -39,6 +40,7 @@ class Engine:
         self._database, self.settings, self._crew = database, settings, crew
         self._metrics, self._health = metrics, health
         self._shards: dict[int, Shard] = {}
+        self._changes = Changes(database, metrics) if settings.captures_changes else None
         self._undelivered: tuple[int, Progress] | None = None
         self._saved_cursors: dict[str, outbox.Cursor] = {}
         self.waiting_jobs, self._logged = lane.waiting_jobs(database), 0
@@ -71,6 +73,7 @@ class Engine:
             for number in {*stored, *self._shards} - set(wanted):
                 self._shards.pop(number, None)
                 blocks.delete_shard(self._database, number)
+                captured.delete_shard(self._database, number)
         for number in set(wanted) - set(self._shards):
             rules, lateness = [rule.rule for rule in self.settings.rules], self.settings.stream.allowed_lateness
             detector = Detector(rules, self._crew, lateness_us=lateness, heartbeat=self._heartbeat)
@@ -80,8 +83,26 @@ class Engine:
                 logs.info("restored the window", shard=number, transactions=detector.window.count)
                 if stored[number].horizon > shard.clock - detector.retention_us > -NEVER:
                     logs.warning("the window has grown: for a while, it may lack transactions that had expired")
+            if self._changes:
+                self._changes.adopt(number, shard.horizon, self._health.beat)
         self._undelivered = self.progress = None
+        return self.offsets
+
+    @property
+    def offsets(self) -> blocks.Offsets:
         return self._now().offsets
+
+    def notes(self) -> dict[str, str]:
+        return notes.read(self._database)
+
+    def rewind(self, limits: blocks.Offsets, new_notes: Mapping[str, str]) -> None:
+        """The source's offsets from these on now mean other messages, which have not been read."""
+        with transaction(self._database):
+            blocks.rewind(self._database, limits)
+            notes.write(self._database, new_notes)
+        for shard in self._shards.values():
+            shard.rewind(limits)
+        self._undelivered = self.progress = None
 
     def _publish(self, findings: list[Finding]) -> None:
         alerts = [build_alert(self.settings.rules[finding.rule].name, finding) for finding in findings]
@@ -122,12 +143,17 @@ class Engine:
             logs.warning("cannot replay dead letters of a partition that another replica holds", partition=moved.shard)
         deliveries = [delivery for delivery in deliveries if delivery.shard in self._shards]
         results, lateness = [], format_duration(self.settings.stream.allowed_lateness)
-        for delivery in deliveries:
+        for index, delivery in enumerate(deliveries):
             with self._metrics.search.time():
-                results.append(self._shards[delivery.shard].take(delivery))
+                shard = self._shards[delivery.shard]
+                deliveries[index], taken = (
+                    self._changes.take(shard, delivery) if self._changes else (delivery, shard.take(delivery))
+                )
+                results.append(taken)
         with transaction(self._database):
             for delivery, (verdicts, findings, block) in zip(deliveries, results, strict=True):
                 self._shards[delivery.shard].save(block)
+                notes.write(self._database, delivery.notes)
                 self._publish(findings)
                 late = []
                 for row in np.flatnonzero(verdicts == LATE).tolist():
@@ -137,6 +163,8 @@ class Engine:
                     )
                 letters.delete(self._database, delivery.replayed)
                 self._bury(delivery.letters + late)
+            if self._changes:
+                self._changes.save()
         self.last_entry = outbox.last_id(self._database)
         for delivery, (verdicts, _, _) in zip(deliveries, results, strict=True):
             self._metrics.transactions.inc(int((verdicts == ACCEPTED).sum()))
@@ -189,6 +217,8 @@ class Engine:
                 self._saved_cursors = cursors
             for shard in shards:
                 shard.tidy(settings.sweep.window if settings.sweep else 0)
+            if self._changes:
+                self._changes.expire(self._shards)
             if clock > -NEVER:
                 self._publisher.tidy(clock)
                 self._metrics.clock.set(clock / SECOND)

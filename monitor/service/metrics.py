@@ -54,7 +54,11 @@ class Metrics:
         self.clock = gauge("event_time_seconds", "The window's clock, in Unix time")
         self.heartbeat = gauge("heartbeat_timestamp_seconds", "When the pipeline last showed life")
         self.lag = gauge("consumer_lag_messages", "Messages in the topic that have not been handed on", "partition")
-        self.missing = counter("missing_messages_total", "Offsets that Kafka had deleted and that were skipped")
+        self.missing = counter(
+            "missing_messages_total", "Offsets that Kafka had deleted or lost and that were passed over"
+        )
+        self.unreadable = gauge("unreadable_partitions", "Partitions that cannot be fetched at present")
+        self.commit_failures = counter("commit_failures_total", "Commits to the consumer group that failed")
         self.owned = gauge("owned_partitions", "Partitions for which this process alerts")
         self.up = gauge("component_up", "1 if the component works, 0 if it is being retried", "component")
         self.delivered = counter("delivered_total", "Alerts or case notices delivered", "sink")

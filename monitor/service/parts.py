@@ -10,7 +10,7 @@ from monitor.sinks.base import Sink
 from monitor.sources.base import Source
 from monitor.sources.demo import Demo
 from monitor.sources.file import File
-from monitor.sources.kafka import Kafka
+from monitor.sources.kafka.source import Kafka
 
 
 def source_identity(settings: Settings) -> str:
@@ -27,14 +27,12 @@ def make_source(settings: Settings, metrics: Metrics, health: Health) -> Source:
         return Demo(source)
     if isinstance(source, FileSource):
         return File(source, settings.stream.max_future)
-    return Kafka(source, settings.stream, metrics, health)
+    return Kafka(source, settings.stream, settings.state_dir, metrics, health)
 
 
 def make_sink(sink: connections.Sink, settings: Settings, page_url: str) -> Sink:
     if isinstance(sink, KafkaSink):
-        if not sink.bootstrap_servers and isinstance(settings.source, KafkaSource):
-            return kafka.Kafka(sink, settings.source)
-        return kafka.Kafka(sink, sink)
+        return kafka.Kafka(sink, sink.connection(settings.source))
     if isinstance(sink, HttpSink):
         return (
             http.Webhook(sink) if sink.kind == "webhook" else http.Alertmanager(sink, settings.cases.cooldown, page_url)

@@ -1,35 +1,17 @@
-"""Deadlines and safe error messages for calls to Kafka and to HTTP servers."""
+"""Calls to HTTP servers, with a deadline and with errors that are safe to log."""
 
-import asyncio
-import contextlib
-from collections.abc import AsyncIterator, Awaitable
+import base64
 
 import aiohttp
-from aiokafka.errors import KafkaError
 
 from monitor.service.health import UnavailableError
-from monitor.settings.connections import Tls
+from monitor.settings.security import Tls
 
 DEADLINE_SECONDS = 10
-_CLOSING_SECONDS = 2
 
 
-@contextlib.asynccontextmanager
-async def kafka_call(seconds: float | None = DEADLINE_SECONDS) -> AsyncIterator[None]:
-    """With the broker down, aiokafka's calls can hang for good."""
-    try:
-        async with asyncio.timeout(seconds):
-            yield
-    except (KafkaError, EOFError) as error:
-        raise UnavailableError(str(error) or type(error).__name__) from error
-
-
-async def close_quietly(closing: Awaitable[object]) -> None:
-    """A client that is being thrown away may fail or hang as it closes; there is nothing left to save by then."""
-    task = asyncio.ensure_future(closing)
-    task.add_done_callback(lambda done: done.cancelled() or done.exception())
-    await asyncio.wait([task], timeout=_CLOSING_SECONDS)
-    task.cancel()
+def basic_authorization(username: str, password: str) -> dict[str, str]:
+    return {"Authorization": f"Basic {base64.b64encode(f'{username}:{password}'.encode()).decode()}"}
 
 
 async def http_call(

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Collection, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from detectors._stream.detector import Detector
 from detectors._stream.findings import Finding
 from detectors._stream.window import NEVER
 from monitor.inputs.batches import MAX_BATCH_ROWS, fill_batch
-from monitor.inputs.table import SCHEMA, Table, numbers
+from monitor.inputs.table import PARTITION_BITS, SCHEMA, Numbers, Table, numbers, split_position
 from monitor.service.delivery import Delivery
 from monitor.store import blocks
 from monitor.store.blocks import Block, BlockWriter, Offsets, Standing
@@ -22,11 +23,18 @@ _MILESTONES = 256  # per length of the window
 
 
 class _Mark(NamedTuple):
-    """Where things stood before a batch."""
+    """Where things stood before a batch, and the positions of its transactions."""
 
     offsets: Offsets
     clock: int
     serial: int
+    positions: Numbers
+
+
+class Taken(NamedTuple):
+    verdicts: NDArray[np.uint8]  # for each row of a delivery
+    findings: list[Finding]
+    block: Block  # to be stored
 
 
 def _within(offsets: Offsets, limits: Offsets) -> bool:
@@ -66,7 +74,9 @@ class Shard:
         else:
             milestones.append((block.offsets_before, block.clock_before, newest))
         if self.owned is not None:
-            self._marks.append(_Mark(block.offsets_before, block.clock_before, serial))
+            self._marks.append(
+                _Mark(block.offsets_before, block.clock_before, serial, numbers(block.table, "position"))
+            )
 
     def _insert(self, table: Table, restoring: bool) -> NDArray[np.uint8]:
         verdicts = [np.empty(0, np.uint8)]
@@ -84,8 +94,7 @@ class Shard:
             self.detector.heartbeat()
         self.offsets, window.clock = standing.offsets, standing.clock
 
-    def take(self, delivery: Delivery) -> tuple[NDArray[np.uint8], list[Finding], Block]:
-        """Each row's verdict, the findings, and the block to store."""
+    def take(self, delivery: Delivery) -> Taken:
         table, serial = delivery.table.select(SCHEMA.names), self.detector.window.next_serial
         block = Block(table, self.clock, self.offsets)
         verdicts = self._insert(table, restoring=delivery.silent)
@@ -96,7 +105,7 @@ class Shard:
         if block.table.num_rows:
             self._note(block, serial)
             findings = [] if delivery.silent else self.detector.search(serial)
-        return verdicts, findings + self._take_over(), block
+        return Taken(verdicts, findings + self._take_over(), block)
 
     def save(self, block: Block) -> None:
         if block.table.num_rows:
@@ -104,6 +113,14 @@ class Shard:
         blocks.save_standing(
             self._database, self._number, Standing(self.offsets, self.clock, max(self.horizon, -NEVER))
         )
+
+    def rewind(self, limits: Offsets) -> None:
+        """Follow `blocks.rewind`."""
+        lower = partial(blocks.rewound, limits=limits)
+        self.offsets, self._writer = lower(self.offsets), BlockWriter(self._database, self._number)
+        self._milestones = deque((lower(offsets), clock, newest) for offsets, clock, newest in self._milestones)
+        self._marks = deque(mark._replace(offsets=lower(mark.offsets)) for mark in self._marks)
+        self._waiting = {partition: lower(handover) for partition, handover in self._waiting.items()}
 
     def tidy(self, stored_us: int) -> None:
         """Expire what neither the rules nor a sweep of the last `stored_us` can need."""
@@ -118,9 +135,8 @@ class Shard:
         A partition's handover point says: each cycle that it closes, and whose transactions all lie below these
         offsets, has been delivered.
         """
-        slowest = {
-            partition: min(handover.get(partition, 0) for handover in handovers.values()) for partition in self.offsets
-        }
+        distinct = {id(handover): handover for handover in handovers.values()}.values()  # one per replica, as a rule
+        slowest = {partition: min(handover.get(partition, 0) for handover in distinct) for partition in self.offsets}
         marks = self._marks
         while marks and _within(marks[1].offsets if len(marks) > 1 else self.offsets, slowest):
             marks.popleft()
@@ -129,6 +145,16 @@ class Shard:
         self._waiting = {partition: handovers[partition] for partition in assigned if partition not in self.owned}
         self.detector.own(self.owned)
         return self._take_over()
+
+    def _first_beyond(self, handover: Offsets) -> int | None:
+        """Searching from any earlier would repeat alerts, and in a rebuilt window give only a part of some."""
+        limits = np.zeros(1 << PARTITION_BITS, np.int64)
+        limits[list(handover)] = list(handover.values())
+        for mark in self._marks:
+            offsets, partitions = split_position(mark.positions)
+            if len(beyond := np.flatnonzero(offsets >= limits[partitions])):
+                return mark.serial + int(beyond[0])
+        return None
 
     def _take_over(self) -> list[Finding]:
         """Once past a waiting partition's handover point, search again from there for the cycles that it closes."""
@@ -142,10 +168,9 @@ class Shard:
         findings: list[Finding] = []
         for partition, handover in due.items():
             del self._waiting[partition]
-            if self._marks and not _within(self.offsets, handover):
-                covered = [mark for mark in self._marks if _within(mark.offsets, handover)] or [self._marks[0]]
+            if (serial := self._first_beyond(handover)) is not None:
                 self.detector.own({partition})
-                findings += self.detector.search(covered[-1].serial)
+                findings += self.detector.search(serial)
         self.owned = frozenset(due) | (self.owned or frozenset())
         self.detector.own(self.owned)
         return sorted(findings, key=lambda finding: finding.serial)

@@ -1,64 +1,20 @@
 """Settings for sources and sinks, and for how they connect."""
 
-import ssl
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, SecretStr, model_validator
 
 from monitor.inputs.mapping import FIELDS, PRESETS, Reading, check_joins
 from monitor.settings.fields import Count, ExistingFile, LocalPath, Name, Secret, Section, Servers, Size, Topic, Url
+from monitor.settings.security import Sasl, Tls
 from monitor.units import parse_encoding, parse_time_zone
-
-
-class Tls(Section):
-    ca_file: ExistingFile | None = None
-    cert_file: ExistingFile | None = None
-    key_file: ExistingFile | None = None
-    key_password: Secret | None = None
-
-    def context(self) -> ssl.SSLContext:
-        context = ssl.create_default_context(cafile=self.ca_file)
-        if self.cert_file:
-            password = self.key_password.get_secret_value() if self.key_password else ""
-            context.load_cert_chain(self.cert_file, self.key_file, password)
-        return context
-
-    @model_validator(mode="after")
-    def _loads(self) -> Self:
-        if self.key_file and not self.cert_file:
-            raise ValueError("key_file needs cert_file")
-        try:
-            self.context()
-        except OSError as error:
-            raise ValueError(f"the certificates or the key cannot be loaded: {error}") from None
-        return self
-
-
-class Sasl(Section):
-    mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"]
-    username: Name
-    password: Secret
 
 
 class KafkaConnection(Section):
     bootstrap_servers: Servers | None = None
     tls: Tls | None = None
     sasl: Sasl | None = None
-
-    def client_options(self) -> dict[str, Any]:
-        """Keyword arguments for any aiokafka client."""
-        options: dict[str, Any] = {"bootstrap_servers": self.bootstrap_servers, "client_id": "ringwatch"}
-        if self.tls:
-            options |= {"security_protocol": "SSL", "ssl_context": self.tls.context()}
-        if self.sasl:
-            options |= {
-                "security_protocol": "SASL_SSL" if self.tls else "SASL_PLAINTEXT",
-                "sasl_mechanism": self.sasl.mechanism,
-                "sasl_plain_username": self.sasl.username,
-                "sasl_plain_password": self.sasl.password.get_secret_value(),
-            }
-        return options
 
 
 class Registry(Section):
@@ -98,7 +54,7 @@ class KafkaSource(KafkaConnection, _Mapped):
     topic: Topic
     group_id: Name = "ringwatch"
     mode: Literal["single", "replicated", "sharded"] = "single"
-    format: Literal["json", "avro"] = "json"
+    format: Literal["json", "avro", "protobuf"] = "json"
     envelope: Literal["none", "debezium"] = "none"
     decimal_scale: Annotated[int, Field(ge=0, le=99)] | None = None
     registry: Registry | None = None
@@ -107,8 +63,8 @@ class KafkaSource(KafkaConnection, _Mapped):
 
     @model_validator(mode="after")
     def _has_registry(self) -> Self:
-        if self.format == "avro" and not self.registry:
-            raise ValueError('format = "avro" needs a [source.registry] with a url')
+        if self.format != "json" and not self.registry:
+            raise ValueError(f'format = "{self.format}" needs a [source.registry] with a url')
         return self
 
 
@@ -159,6 +115,12 @@ class KafkaSink(KafkaConnection, _Sink):
     @property
     def label(self) -> str:
         return self.name or f"kafka:{self.topic}"
+
+    def connection(self, source: object) -> KafkaConnection:
+        """Without servers of its own it has the source's, and the source's `tls` and `sasl` unless it gives its own."""
+        if self.bootstrap_servers or not isinstance(source, KafkaSource):
+            return self
+        return source.model_copy(update={"tls": self.tls or source.tls, "sasl": self.sasl or source.sasl})
 
 
 class HttpSink(_Sink):

@@ -64,7 +64,7 @@ class Address(NamedTuple):
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
-def _address(text: Any) -> Address:
+def parse_address(text: Any) -> Address:
     host, _, port = str(text).strip().rpartition(":")
     if not host or not port.isdecimal() or int(port) > 65535:
         raise ValueError('write a host and a port, such as "127.0.0.1:9092"')
@@ -73,9 +73,22 @@ def _address(text: Any) -> Address:
 
 def _servers(value: Any) -> Any:
     items = value.split(",") if isinstance(value, str) else value
-    return [str(_address(item)) for item in items] if isinstance(items, list) else value
+    return [str(parse_address(item)) for item in items] if isinstance(items, list) else value
 
 
+class Command(NamedTuple):
+    arguments: list[str]
+    folder: Path
+
+
+def _command(value: Any, info: ValidationInfo) -> Command:
+    if not isinstance(value, list) or not value or not all(isinstance(it, str) and "\0" not in it for it in value):
+        raise ValueError('write a program and its arguments as a list, such as ["get-token", "--quiet"]')
+    return Command(value, _beside_settings(Path(), info))
+
+
+CommandLine = Annotated[Command, BeforeValidator(_command)]
+"""Run without a shell, in the folder of the settings file."""
 Duration = Annotated[int, BeforeValidator(parse_duration)]
 """In microseconds."""
 Interval = Annotated[Duration, Field(gt=0)]
@@ -89,5 +102,5 @@ ExistingFile = Annotated[LocalPath, AfterValidator(_existing)]
 Secret = Annotated[SecretStr, BeforeValidator(_secret)]
 Url = Annotated[Secret, AfterValidator(_http_url)]
 """A secret, because a URL may carry a password or a token."""
-Listen = Annotated[Address, BeforeValidator(_address)]
+Listen = Annotated[Address, BeforeValidator(parse_address)]
 Servers = Annotated[list[str], BeforeValidator(_servers), Field(min_length=1)]

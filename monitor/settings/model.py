@@ -144,6 +144,10 @@ class Settings(Section):
     def mode(self) -> str:
         return self.source.mode if isinstance(self.source, KafkaSource) else "single"
 
+    @property
+    def captures_changes(self) -> bool:
+        return isinstance(self.source, KafkaSource) and self.source.envelope == "debezium"
+
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
         searches: list[RuleSettings | Sweep] = [*self.rules, *([self.sweep] if self.sweep else [])]
@@ -156,9 +160,14 @@ class Settings(Section):
                 'source.mode: "sharded" would miss cycles unless each rule and the sweep has same_asset = true'
             )
         for index, sink in enumerate(self.sinks):
-            if isinstance(sink, KafkaSink) and not sink.bootstrap_servers:
-                if not isinstance(self.source, KafkaSource):
+            if isinstance(sink, KafkaSink):
+                source, servers = self.source, sink.connection(self.source).bootstrap_servers
+                if not servers:
                     raise ValueError(f"sinks[{index}].bootstrap_servers: required, as the source is not Kafka")
-                if sink.topic == self.source.topic:
+                if (
+                    isinstance(source, KafkaSource)
+                    and sink.topic == source.topic
+                    and {*servers} & {*source.bootstrap_servers}
+                ):
                     raise ValueError(f"sinks[{index}].topic: alerts would be read back as transactions; use another")
         return self

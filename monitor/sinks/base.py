@@ -18,6 +18,9 @@ class Sink(ABC):
     state: Any = None
     """Stored with the cursor, and set again before the first `send` after a restart."""
 
+    async def open(self) -> None:  # noqa: B027
+        """Raise as `send` would if it can already be told that nothing will get through."""
+
     @abstractmethod
     async def send(self, entries: list[Entry]) -> None:
         """Return once all are safely delivered, in order. On `OSError` or `UnavailableError` they are sent again."""
@@ -39,6 +42,7 @@ class Courier:
         health.report(f"sink {name}", None)
 
     async def run(self) -> None:
+        await self._health.retry(f"sink {self.name}", self.sink.open, self._failures.inc)
         while True:
             self.wake.clear()
             entries = outbox.read_after(self._database, self.cursor.entry, 500)

@@ -1,12 +1,8 @@
 """The Kafka sink: one message per alert, keyed by the alert's id."""
 
-import asyncio
-from typing import Any
-
 import msgspec
-from aiokafka import AIOKafkaProducer
 
-from monitor.service.peers import close_quietly, kafka_call
+from monitor.kafka.writer import Writer
 from monitor.settings.connections import KafkaConnection, KafkaSink
 from monitor.sinks.base import Sink
 from monitor.store.outbox import Entry
@@ -24,30 +20,15 @@ def fitted(body: bytes) -> bytes:
 
 class Kafka(Sink):
     def __init__(self, settings: KafkaSink, connection: KafkaConnection) -> None:
-        self._settings, self._connection = settings, connection
-        self._producer: Any = None
+        self._writer = Writer(
+            connection, settings.topic, compression=settings.compression, idempotent=settings.idempotent
+        )
+
+    async def open(self) -> None:
+        await self._writer.open()
 
     async def send(self, entries: list[Entry]) -> None:
-        settings = self._settings
-        try:
-            async with kafka_call():
-                if not self._producer:
-                    self._producer = AIOKafkaProducer(
-                        acks="all",
-                        enable_idempotence=settings.idempotent,
-                        compression_type=settings.compression,
-                        max_batch_size=1 << 18,
-                        **self._connection.client_options(),
-                    )
-                    await self._producer.start()
-                sends = [await self._producer.send(settings.topic, fitted(it.body), it.key.encode()) for it in entries]
-                await asyncio.gather(*sends)
-        except Exception:
-            await self.close()  # a producer that has failed may never work again
-            raise
+        await self._writer.write([(entry.key.encode(), fitted(entry.body)) for entry in entries])
 
     async def close(self) -> None:
-        producer, self._producer = self._producer, None
-        if producer:
-            await close_quietly(producer.stop())
-            await close_quietly(producer.client.close())
+        await self._writer.close()

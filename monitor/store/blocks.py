@@ -67,6 +67,18 @@ def delete_shard(database: Database, shard: int) -> None:
     database.execute("DELETE FROM shards WHERE shard = ?", (shard,))
 
 
+def rewound(offsets: Offsets, limits: Offsets) -> Offsets:
+    return {partition: min(offset, limits.get(partition, offset)) for partition, offset in offsets.items()}
+
+
+def rewind(database: Database, limits: Offsets) -> None:
+    """Lower every stored offset that is over its partition's limit. The transactions stay."""
+    for table, key, column in (("shards", "shard", "offsets"), ("blocks", "id", "offsets_before")):
+        for row, data in database.execute(f"SELECT {key}, {column} FROM {table}").fetchall():
+            if (lower := rewound(_offsets(data), limits)) != _offsets(data):
+                database.execute(f"UPDATE {table} SET {column} = ? WHERE {key} = ?", (msgspec.json.encode(lower), row))
+
+
 class BlockWriter:
     """Appends a shard's blocks. Light traffic makes tiny ones, so each run of them is rewritten as one."""
 

@@ -9,14 +9,14 @@ from pathlib import Path
 
 from monitor.errors import FatalError, UsageError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "ringwatch.db"
 
 _APPLICATION_ID = 0x52494E47  # "RING"
 _BUSY_SECONDS = 60
 
 # Times are event times in microseconds, except `*_at`, which are seconds on the wall clock. JSON is UTF-8.
-_SCHEMA = """
+_FORMAT_1 = """
 CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE shards (
     shard INTEGER PRIMARY KEY, offsets BLOB NOT NULL, clock INTEGER NOT NULL, horizon INTEGER NOT NULL
@@ -48,6 +48,15 @@ CREATE INDEX reported_by_time ON reported (time);
 CREATE TABLE sweeps (id INTEGER PRIMARY KEY AUTOINCREMENT, body BLOB NOT NULL);
 CREATE TABLE sweep_alerts (id INTEGER PRIMARY KEY AUTOINCREMENT, body BLOB NOT NULL);
 """
+_FORMAT_2 = """
+CREATE TABLE captured_rows (
+    shard INTEGER NOT NULL, id TEXT NOT NULL, content INTEGER NOT NULL, time INTEGER NOT NULL, seen_at INTEGER NOT NULL,
+    PRIMARY KEY (shard, id, content)
+) WITHOUT ROWID;
+CREATE INDEX captured_rows_by_age ON captured_rows (shard, seen_at);
+"""
+_STEPS = (_FORMAT_1, _FORMAT_2)
+"""Each turns the format before it into its own."""
 
 Database = sqlite3.Connection
 
@@ -103,7 +112,7 @@ def _create(path: Path) -> None:
     draft.unlink(missing_ok=True)
     with contextlib.closing(sqlite3.connect(draft)) as database:
         database.executescript(
-            f"PRAGMA journal_mode = OFF; BEGIN; {_SCHEMA} PRAGMA application_id = {_APPLICATION_ID};"
+            f"PRAGMA journal_mode = OFF; BEGIN; {''.join(_STEPS)} PRAGMA application_id = {_APPLICATION_ID};"
             f"PRAGMA user_version = {FORMAT_VERSION}; COMMIT; PRAGMA journal_mode = WAL;"
         )
     draft.rename(path)
@@ -130,8 +139,14 @@ def connect(state_dir: Path) -> Database:
     return database
 
 
+def _migrate(database: Database) -> None:
+    """In one transaction, so that a kill leaves the old format whole."""
+    if steps := _STEPS[database.execute("PRAGMA user_version").fetchone()[0] :]:
+        database.executescript(f"BEGIN IMMEDIATE; {''.join(steps)} PRAGMA user_version = {FORMAT_VERSION}; COMMIT;")
+
+
 def open_for_daemon(state_dir: Path, source: str) -> Database:
-    """Create or check the store. Its offsets mean something only for the `source` that they came from."""
+    """Create, or check and migrate, the store. Its offsets mean something only for the `source` that they came from."""
     if not (state_dir / FILE_NAME).exists():
         _create(state_dir / FILE_NAME)
     database = connect(state_dir)
@@ -140,6 +155,7 @@ def open_for_daemon(state_dir: Path, source: str) -> Database:
     database.execute("INSERT OR IGNORE INTO meta VALUES ('source', ?)", (source,))
     if (stored := database.execute("SELECT value FROM meta WHERE key = 'source'").fetchone()[0]) != source:
         raise UsageError(f"the state folder {state_dir} belongs to {stored}, not to {source}: set another state_dir")
+    _migrate(database)
     return database
 
 

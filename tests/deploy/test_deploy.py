@@ -10,8 +10,8 @@ import kubernetes_validate
 import pytest
 import yaml
 
-from tests.brokers import free_port, wait_for
 from tests.support import RINGWATCH, ROOT, fetch, ringwatch, tool, triangle
+from tests.waiting import free_port, wait_for
 
 DEPLOY = ROOT / "deploy"
 

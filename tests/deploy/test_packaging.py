@@ -7,8 +7,8 @@ import sys
 import sysconfig
 import zipfile
 
-from tests.brokers import free_port, wait_for
 from tests.support import ROOT, fetch, json_lines, tool
+from tests.waiting import free_port, wait_for
 
 PACKAGES = ("detectors", "gpu", "monitor")
 

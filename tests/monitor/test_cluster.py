@@ -7,9 +7,9 @@ import threading
 import pytest
 from distributed import Client, LocalCluster
 
-from tests.brokers import wait_for
 from tests.monitor.test_commands import CASES, counts
 from tests.support import needs_shared, random_payments, ringwatch, scan
+from tests.waiting import wait_for
 
 
 @pytest.fixture(scope="module")

@@ -14,7 +14,6 @@ from itertools import combinations
 import pytest
 
 from monitor.store.database import FORMAT_VERSION
-from tests.brokers import free_port, listens, wait_for
 from tests.support import (
     ROOT,
     RULE,
@@ -28,6 +27,7 @@ from tests.support import (
     tool,
     triangle,
 )
+from tests.waiting import free_port, listens, wait_for
 
 
 def test_a_cycle_spans_a_kill_and_a_change_of_rule(daemons):

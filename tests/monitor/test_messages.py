@@ -1,4 +1,5 @@
 import asyncio
+import base64
 import io
 import json
 import random
@@ -6,8 +7,10 @@ import random
 import fastavro
 import numpy as np
 import pytest
+from google.protobuf import descriptor_pb2
 
-from monitor.inputs.avro import AvroReader
+from monitor.inputs import framing
+from monitor.inputs.debezium import Change
 from monitor.inputs.messages import MessageDecoder, Messages
 from monitor.service.metrics import REJECT_REASONS
 from monitor.settings.connections import KafkaSource
@@ -17,10 +20,20 @@ from tests.monitor.test_files import mutated
 ROW = {"id": 1, "source": "a", "target": "b", "time": 1_700_000_000, "amount": "12.50"}
 
 
-def decode(messages, avro=None, **options):
-    decoder = MessageDecoder(KafkaSource(kind="kafka", bootstrap_servers="127.0.0.1:1", topic="t", **options), avro)
+def decode(messages, documents=None, **options):
+    """`documents` is what a registry holds, by path."""
+
+    async def fetch(path):
+        return documents.get(f"/{path}".partition("?")[0])
+
+    options |= {"registry": {"url": "http://127.0.0.1:1"}} if documents else {}
+    settings = KafkaSource(kind="kafka", bootstrap_servers="127.0.0.1:1", topic="t", **options)
+    decoder = MessageDecoder(settings, fetch if documents else None)
     values = [json.dumps(message).encode() if isinstance(message, dict) else message for message in messages]
-    return decoder.decode(Messages.of(values, np.arange(len(values)), [1_700_000_000_123] * len(values)))
+    batch = Messages.of(values, np.arange(len(values)), [1_700_000_000_123] * len(values))
+    if documents:
+        asyncio.run(decoder.learn(batch))
+    return decoder.decode(batch)
 
 
 def test_values_keep_their_digits_and_each_message_is_read_by_itself():
@@ -64,20 +77,24 @@ def test_brackets_in_text_are_not_nesting():
     assert decode([ROW | {"memo": '\\"[{' * 100, "items": [[1]] * 100}]).table.num_rows == 1
 
 
-def test_debezium_takes_inserts_and_snapshots_and_accounts_for_the_rest():
+def test_debezium_says_what_brought_each_row_and_accounts_for_the_rest():
     events = [
         {"op": "c", "after": ROW},
         {"payload": {"op": "r", "after": ROW | {"amount": {"scale": 3, "value": "MNQ="}}}},
         {"op": "u", "before": ROW, "after": ROW | {"status": "settled"}},
         {"op": "u", "before": ROW, "after": ROW | {"amount": "1"}},
+        ROW | {"op": "a column", "payload": "another"},
         {"op": "d", "before": ROW},
+        ROW | {"__deleted": "true"},
+        {"op": "?", "after": ROW},
+        b"[]",
         None,
-        ROW,
+        {"schema": None, "payload": None},
     ]
-    table, rejects, skipped = decode(events, envelope="debezium")
-    assert table["amount"].to_pylist() == ["12.50", "12.500"]
-    assert [reject.reason for reject in rejects] == ["update", "delete", "unreadable"]
-    assert skipped == {"unchanged": 1, "tombstone": 1}
+    table, rejects, tombstones = decode(events, envelope="debezium")
+    assert table["amount"].to_pylist() == ["12.50", "12.500", "12.50", "1", "12.50"]
+    assert table["change"].to_pylist() == [Change.INSERT, Change.SNAPSHOT, Change.REPEAT, Change.UPDATE, Change.UPSERT]
+    assert ([reject.reason for reject in rejects], tombstones) == (["delete", "delete", "unreadable", "unreadable"], 2)
 
 
 DECIMAL = {"field": "amount", "name": "org.apache.kafka.connect.data.Decimal", "parameters": {"scale": "2"}}
@@ -90,8 +107,32 @@ WRAPPED = {
 def test_debezium_decimals_and_dates_by_the_schema_or_by_a_setting():
     [row] = decode([WRAPPED], envelope="debezium").table.to_pylist()
     assert (row["amount"], format_time(row["time"])) == ("12.50", "2026-01-05T00:00:00Z")
-    assert decode([WRAPPED["payload"]], envelope="debezium", decimal_scale=5).table["amount"].to_pylist() == ["0.01250"]
-    assert decode([WRAPPED["payload"]], envelope="debezium").rejects[0].reason == "bad_amount"
+    bare = {"envelope": "debezium", "time_unit": "d"}
+    assert decode([WRAPPED["payload"]], **bare, decimal_scale=5).table["amount"].to_pylist() == ["0.01250"]
+    assert decode([WRAPPED["payload"]], **bare).rejects[0].reason == "bad_amount"
+    rows = [ROW | {"amount": amount} for amount in ("BOI=", "1250", 12.5)]
+    assert decode(rows, decimal_scale=2).table["amount"].to_pylist() == ["12.50", "1250", "12.5"]
+    assert [reject.reason for reject in decode(rows, envelope="debezium", decimal_scale=2).rejects] == [
+        "negative_amount"
+    ]
+
+
+def test_a_json_schema_in_the_registry_says_what_debeziums_values_mean():
+    def optional(schema):
+        return {"oneOf": [{"type": "null"}, schema]}
+
+    amount = {"title": DECIMAL["name"], "type": "string", "connect.parameters": {"scale": "2"}}
+    row = {"properties": {"amount": optional(amount), "time": {"title": "io.debezium.time.Date", "type": "integer"}}}
+    schema = {"properties": {"after": optional({"$ref": "#/definitions/row"})}, "definitions": {"row": row}}
+    documents = {"/schemas/ids/1": {"schemaType": "JSON", "schema": json.dumps(schema)}}
+    [row] = decode(
+        [b"\0\0\0\0\1" + json.dumps(WRAPPED["payload"]).encode()], documents, envelope="debezium"
+    ).table.to_pylist()
+    assert (row["amount"], format_time(row["time"])) == ("12.50", "2026-01-05T00:00:00Z")
+
+
+def framed(schema, payload, **options):
+    return b"\0\0\0\0\1" + payload, {"documents": {"/schemas/ids/1": schema}, **options}
 
 
 def avro_sample():
@@ -100,22 +141,28 @@ def avro_sample():
     schema = {"type": "record", "name": "Row", "fields": [{"name": name, "type": kind} for name, kind in kinds.items()]}
     stream = io.BytesIO()
     fastavro.schemaless_writer(stream, schema, ROW | {"amount": 12.5})
-
-    async def fetch(path):
-        return {"schema": json.dumps(schema)}
-
-    reader, message = AvroReader(fetch), b"\0\0\0\0\1" + stream.getvalue()
-    asyncio.run(reader.learn([message]))
-    return message, {"avro": reader}
+    return framed({"schema": json.dumps(schema)}, stream.getvalue(), format="avro")
 
 
-@pytest.mark.parametrize("kind", ["json", "debezium", "avro"])
-def test_every_damaged_message_is_a_row_a_reject_or_a_skip(kind):
+def protobuf_sample():
+    """A message that describes a field has texts and a number, and so will do for a payment."""
+    payload = descriptor_pb2.FieldDescriptorProto(name="a", type_name="b", number=ROW["time"]).SerializeToString()
+    index = list(descriptor_pb2.DESCRIPTOR.message_types_by_name).index("FieldDescriptorProto")
+    schema = {"schemaType": "PROTOBUF", "schema": base64.b64encode(descriptor_pb2.DESCRIPTOR.serialized_pb).decode()}
+    columns = {"source": "name", "target": "type_name", "time": "number"}
+    return framed(schema, bytes([2, 2 * index]) + payload, format="protobuf", columns=columns)
+
+
+@pytest.mark.parametrize("kind", ["json", "debezium", "avro", "protobuf"])
+def test_every_damaged_message_is_a_row_a_reject_or_a_skip(kind, monkeypatch):
+    monkeypatch.setattr(framing, "_RETRY_SECONDS", ())
     samples = {
         "json": (json.dumps(ROW).encode(), {}),
         "debezium": (json.dumps(WRAPPED).encode(), {"envelope": "debezium"}),
+        "avro": avro_sample(),
+        "protobuf": protobuf_sample(),
     }
-    (sample, options), rng, kept = avro_sample() if kind == "avro" else samples[kind], random.Random(1), 0
+    (sample, options), rng, kept = samples[kind], random.Random(1), 0
     odd = [None, True, [], {}, -(2**63), 2**64, 1e308, "", "\0", "\ufffd", "1e99", "9" * 200, "0000-00-00", "-1.5", "٣"]
     for _ in range(150):
         messages = [mutated(rng, sample) for _ in range(rng.choice([1, 60]))]
@@ -123,7 +170,7 @@ def test_every_damaged_message_is_a_row_a_reject_or_a_skip(kind):
             ROW | {rng.choice([*ROW, "sequence", "asset"]): rng.choice(odd)} for _ in range(rng.choice([0, 1, 9]))
         ]
         table, rejects, skipped = decode(messages, **options)
-        assert table.num_rows + len(rejects) + skipped.total() == len(messages)
+        assert table.num_rows + len(rejects) + skipped == len(messages)
         assert {reject.reason for reject in rejects} <= set(REJECT_REASONS)
         assert all(format_time(time) for time in table["time"].to_pylist())
         kept += table.num_rows

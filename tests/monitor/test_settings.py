@@ -4,7 +4,7 @@ import re
 import pytest
 
 from monitor.errors import UsageError
-from monitor.settings import connections, model
+from monitor.settings import connections, model, security
 from monitor.settings.fields import Section
 from monitor.settings.load import load_settings
 from tests.support import ROOT, ringwatch
@@ -44,6 +44,23 @@ def test_each_example_loads(path):
         ('group_id = "ringwatch"', 'format = "avro"', "needs a [source.registry]"),
         ('group_id = "ringwatch"', 'columns = { payer = "x" }', "source.columns: 'payer' is not a field"),
         ('"ring-alerts"', '"transactions"', "read back as transactions"),
+        (
+            'group_id = "ringwatch"',
+            'sasl = { mechanism = "PLAIN", username = "u" }',
+            "source.sasl: PLAIN needs password",
+        ),
+        (
+            'group_id = "ringwatch"',
+            'sasl = { mechanism = "OAUTHBEARER" }',
+            "needs exactly one of token_url, token_file",
+        ),
+        ('group_id = "ringwatch"', 'sasl = { mechanism = "OAUTHBEARER", token_command = "a b" }', "as a list"),
+        (
+            'group_id = "ringwatch"',
+            'sasl = { mechanism = "OAUTHBEARER", token_file = "t", scope = "s" }',
+            "no use for scope",
+        ),
+        ('"ring-alerts"', '"transactions"\nbootstrap_servers = "127.0.0.1:9092"', "read back as transactions"),
         ("[source]", "[source", "not valid TOML: Expected ']' at the end of a table declaration (at line 4"),
     ],
 )
@@ -82,7 +99,7 @@ def test_check_config_exits_with_2_and_never_quotes_a_secret(tmp_path):
 def test_the_manual_names_every_setting_and_publishes_the_current_schema():
     sections = [
         it
-        for module in (model, connections)
+        for module in (model, connections, security)
         for it in vars(module).values()
         if isinstance(it, type) and issubclass(it, Section)
     ]

@@ -4,7 +4,7 @@ import pyarrow as pa
 import pytest
 
 from monitor.inputs.table import PARTITION_BITS, split_position
-from monitor.sources.merge import Buffer, release
+from monitor.sources.kafka.merge import Buffer, release
 
 
 def merged(rng, partitions, fences):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from monitor.inputs.debezium import UPDATE_CHANGES
 from monitor.inputs.table import PARTITION_BITS, Numbers, Table, concatenated, is_in_event_order, numbers
 from monitor.store.blocks import Offsets
 from monitor.store.letters import Letter
@@ -14,24 +15,52 @@ LEAST_ROOM = 500
 """A buffer with fewer messages than this must be read into."""
 
 _LOOKAHEAD = 9
-_EARLIEST, _LATEST = np.iinfo(np.int64).min, np.iinfo(np.int64).max
+_NO_ROWS = np.empty(0, np.int64)
+EARLIEST, _LATEST = np.iinfo(np.int64).min, np.iinfo(np.int64).max
+
+
+@dataclass
+class Part:
+    """What the messages of one partition gave, up to the offset `read`."""
+
+    table: Table  # or `None`, if they gave no row
+    letters: list[Letter]
+    read: int
+
+    def split(self, row: int) -> tuple["Part", "Part"]:
+        position = int(numbers(self.table, "position")[row])
+        before = [letter for letter in self.letters if letter.position < position]
+        return (
+            Part(self.table.slice(0, row) if row else None, before, position >> PARTITION_BITS),
+            Part(self.table.slice(row), self.letters[len(before) :], self.read),
+        )
 
 
 @dataclass
 class Buffer:
     """What has been read from one partition and not handed on."""
 
-    released: int  # the offset of the first message that is not
+    released: int  # the offset of the first message that is not; -1 until a new partition has been heard of
     read: int
     end: int = 0  # the partition's end, as last heard
-    fence: int = 0  # messages below it were alerted on before, and all of them go first
-    stalled: bool = False  # it has a backlog but gives nothing, and is not waited for
+    fence: int = -1  # messages below it were alerted on before, and all of them go first
+    unheard_since: float | None = None  # its end was needed then, and its leader has not told it since
+    stalled: bool = False  # it has more but gives nothing, and is not waited for
     tables: list[Table] = field(default_factory=list)
     letters: list[Letter] = field(default_factory=list)
 
     @property
     def size(self) -> int:
         return len(self.letters) + sum(int(table.num_rows) for table in self.tables)
+
+    @property
+    def has_more(self) -> bool:
+        return self.read < max(self.end, self.fence) or self.unheard_since is not None
+
+    def add(self, part: Part) -> None:
+        self.tables += [] if part.table is None else [part.table]
+        self.letters += [letter for letter in part.letters if letter.position >> PARTITION_BITS >= self.read]
+        self.read = max(self.read, part.read)
 
 
 class Release(NamedTuple):
@@ -49,7 +78,30 @@ def _pace(times: Numbers) -> Numbers:
     following = sliding_window_view(np.append(times[1:], [_LATEST] * _LOOKAHEAD), _LOOKAHEAD)
     witnesses = np.minimum(np.arange(len(times))[::-1], _LOOKAHEAD)
     ahead = 2 * (following < times[:, None]).sum(axis=1) > witnesses
-    return np.maximum.accumulate(np.where(ahead, _EARLIEST, times))
+    return np.maximum.accumulate(np.where(ahead, EARLIEST, times))
+
+
+def paces(table: Table) -> Numbers:
+    """An update of a database row carries the time of its insert, which says nothing of how far the stream is."""
+    times = numbers(table, "time")
+    if "change" not in table.schema.names or not (old := np.isin(numbers(table, "change"), UPDATE_CHANGES)).any():
+        return _pace(times)
+    pace = np.full(len(times), EARLIEST)
+    pace[~old] = _pace(times[~old])
+    return np.maximum.accumulate(pace)
+
+
+def time_span(buffers: dict[int, Buffer]) -> tuple[int, int] | None:
+    """The event time of the earliest row that came last, and the latest that a partition has reached."""
+    firsts, lasts = [], []
+    for table in (table for buffer in buffers.values() for table in buffer.tables[-1:]):
+        times = numbers(table, "time")
+        if "change" in table.schema.names:
+            times = times[~np.isin(numbers(table, "change"), UPDATE_CHANGES)]
+        if last := sorted(times[-_LOOKAHEAD:].tolist()):
+            firsts.append(int(times[0]))
+            lasts.append(last[len(last) // 2])
+    return (min(firsts), max(lasts)) if lasts else None
 
 
 def _sorted_by(pace: Numbers, ties: list[Numbers]) -> Numbers:
@@ -68,17 +120,18 @@ def release(buffers: dict[int, Buffer], most: int) -> Release | None:
     limit, candidates = _LATEST, {}
     for partition, buffer in buffers.items():
         table = concatenated(buffer.tables) if buffer.tables else None
-        offsets = numbers(table, "position") >> PARTITION_BITS if table else np.empty(0, np.int64)
+        offsets = numbers(table, "position") >> PARTITION_BITS if table is not None else _NO_ROWS
         count = int(np.searchsorted(offsets, buffer.fence)) if silent else len(offsets)
-        pace = _pace(numbers(table, "time")[:count]) if count else offsets[:0]
-        if len(buffers) > 1 and not buffer.stalled and buffer.read < (buffer.fence if silent else buffer.end):
+        pace = paces(table.slice(0, count)) if table is not None and count else _NO_ROWS
+        if len(buffers) > 1 and not buffer.stalled and (buffer.read < buffer.fence if silent else buffer.has_more):
             if len(buffer.letters) < LEAST_ROOM - _LOOKAHEAD:  # or else there may be no room to read more
                 pace = pace[:-_LOOKAHEAD]  # the last rows cannot be judged until more have been read
-            limit = min(limit, pace[-1] if len(pace) else _EARLIEST)
-        candidates[partition] = table, offsets, pace
-    paces = np.concatenate([pace for _, _, pace in candidates.values()])
-    if len(paces) > most:
-        limit = min(limit, np.partition(paces, most)[most])
+            limit = min(limit, pace[-1] if len(pace) else EARLIEST)
+        if buffer.released < buffer.read:
+            candidates[partition] = table, offsets, pace
+    every_pace = np.concatenate([_NO_ROWS, *(pace for _, _, pace in candidates.values())])
+    if len(every_pace) > most:
+        limit = min(limit, np.partition(every_pace, most)[most])
 
     tables, keys, letters, advanced = [], [], [], {}
     for partition, (table, offsets, pace) in candidates.items():

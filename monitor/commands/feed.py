@@ -1,0 +1,77 @@
+"""`ringwatch feed`."""
+
+import asyncio
+import itertools
+import time
+from argparse import Namespace
+from collections.abc import Iterable, Iterator
+
+import msgspec
+
+from monitor.commands.output import note
+from monitor.commands.reading import read_file, skipped_rows
+from monitor.errors import FatalError, UsageError
+from monitor.inputs.mapping import FIELDS
+from monitor.inputs.table import Table
+from monitor.kafka.writer import Writer
+from monitor.service import logs
+from monitor.service.health import UnavailableError
+from monitor.settings.connections import KafkaSource
+from monitor.settings.load import load_settings
+from monitor.sources.payments import Payments
+from monitor.units import format_time
+
+_BATCH_ROWS = 500
+_DEMO_PER_SECOND = 1000
+
+
+def _source(config: str) -> KafkaSource:
+    source = load_settings(config).source
+    if not isinstance(source, KafkaSource):
+        raise UsageError(f"{config}: the source is not Kafka, so there is no topic to feed")
+    plain = source.format == "json" and not source.preset and source.decimal_mark != ","
+    if not plain or source.envelope != "none" or any(field != column for field, column in source.columns.items()):
+        raise UsageError(
+            f"{config}: feed writes plain JSON with the usual field names, and this source reads another form"
+        )
+    return source
+
+
+def _messages(table: Table, keyed: bool) -> Iterator[tuple[bytes | None, bytes]]:
+    for row in table.select(FIELDS).to_pylist():
+        message = {name: value for name, value in (row | {"time": format_time(row["time"])}).items() if value}
+        yield row["asset"].encode() if keyed else None, msgspec.json.encode(message)
+
+
+async def _write(source: KafkaSource, tables: Iterable[Table], per_second: int | None) -> None:
+    """Only one partition keeps the order of history that is written far faster than it happened."""
+    keyed, sent, began = source.mode == "sharded", 0, time.monotonic()
+    writer = Writer(source, source.topic, compression=None, idempotent=True)
+    try:
+        for table in tables:
+            await asyncio.sleep(began + sent / per_second - time.monotonic() if per_second else 0)
+            await writer.write(list(_messages(table, keyed)), None if keyed else 0)
+            sent += table.num_rows
+    except UnavailableError as error:
+        raise FatalError(f"cannot write to Kafka: {error}") from error
+    finally:
+        note(f"wrote {sent:,} transactions to the topic {source.topic}")
+        await writer.close()
+
+
+def feed(args: Namespace) -> None:
+    if bool(args.file) == args.demo:
+        raise UsageError("give either a FILE or --demo")
+    source, per_second = _source(args.config), args.per_second or (_DEMO_PER_SECOND if args.demo else None)
+    logs.configure("info", "auto")
+    size = min(per_second or _BATCH_ROWS, _BATCH_ROWS)
+    if args.demo:
+        note("writing generated payments until Ctrl-C")
+        tables: Iterable[Table] = map(Payments().chunk, itertools.count())
+    else:
+        file = read_file(args)
+        for line in file.notes + skipped_rows(file.rejects):
+            note(line)
+        tables = [file.table]
+    batches = (table.slice(start, size) for table in tables for start in range(0, table.num_rows, size))
+    asyncio.run(_write(source, batches, per_second))

@@ -1,0 +1,1 @@
+"""Talking to Kafka, for the source, the sink and `feed`."""

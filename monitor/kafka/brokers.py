@@ -1,0 +1,129 @@
+"""Connections to a cluster's brokers. One that fails is replaced on its next use, and no other is touched."""
+
+import asyncio
+import contextlib
+import random
+from collections import defaultdict
+from collections.abc import AsyncIterator, Awaitable
+from typing import Any
+
+from aiokafka.conn import create_conn
+from aiokafka.errors import KafkaConnectionError, KafkaError, UnknownError, for_code
+
+from monitor.kafka.gaps import forbid_topic_creation
+from monitor.kafka.tokens import Tokens
+from monitor.service.health import UnavailableError
+from monitor.service.peers import DEADLINE_SECONDS
+from monitor.settings.connections import KafkaConnection
+from monitor.settings.fields import Address, parse_address
+
+QUICK_SECONDS = 5
+"""For a request that a broker answers from memory."""
+
+_CLOSING_SECONDS = 2
+_IDLE_MS = 540_000  # just under a broker's own limit
+_NEWER_ERRORS = {
+    74: "FENCED_LEADER_EPOCH",
+    75: "UNKNOWN_LEADER_EPOCH",
+    78: "OFFSET_NOT_AVAILABLE",
+    100: "UNKNOWN_TOPIC_ID",
+}
+
+
+def error_name(code: int) -> str:
+    known = for_code(code)
+    return str(_NEWER_ERRORS.get(code, f"error {code}") if known is UnknownError else known.message)
+
+
+@contextlib.asynccontextmanager
+async def kafka_call(seconds: float | None = DEADLINE_SECONDS) -> AsyncIterator[None]:
+    """With the broker down, aiokafka's calls can hang for good."""
+    try:
+        async with asyncio.timeout(seconds):
+            yield
+    except (KafkaError, EOFError, OSError, NotImplementedError) as error:
+        raise UnavailableError(str(error) or "no answer in time") from error
+
+
+async def close_quietly(closing: Awaitable[object]) -> None:
+    """A client that is being thrown away may fail or hang as it closes; there is nothing left to save by then."""
+    task = asyncio.ensure_future(closing)
+    task.add_done_callback(lambda done: done.cancelled() or done.exception())
+    await asyncio.wait([task], timeout=_CLOSING_SECONDS)
+    task.cancel()
+
+
+class Brokers:
+    def __init__(self, connection: KafkaConnection) -> None:
+        forbid_topic_creation()
+        self.known: list[Address] = []
+        """The cluster's brokers, as last heard."""
+        self._seeds = [parse_address(server) for server in connection.bootstrap_servers or ()]
+        self._answered: Address | None = None
+        self._connections: dict[tuple[Address, str], Any] = {}
+        self._connecting = defaultdict[tuple[Address, str], asyncio.Lock](asyncio.Lock)
+        tls, sasl = connection.tls, connection.sasl
+        self._tokens = Tokens(sasl) if sasl and sasl.mechanism == "OAUTHBEARER" else None
+        self._options: dict[str, Any] = {
+            "client_id": "ringwatch",
+            "security_protocol": "SASL_" * bool(sasl) + ("SSL" if tls else "PLAINTEXT"),
+            "ssl_context": tls.context() if tls else None,
+        }
+        if sasl:
+            self._options |= {
+                "sasl_mechanism": sasl.mechanism,
+                "sasl_plain_username": sasl.username,
+                "sasl_plain_password": sasl.password and sasl.password.get_secret_value(),
+                "sasl_oauth_token_provider": self._tokens,
+            }
+
+    def client_options(self) -> dict[str, Any]:
+        """Keyword arguments for an aiokafka producer or consumer of the same cluster."""
+        return {"bootstrap_servers": [str(address) for address in {*self._seeds, *self.known}], **self._options}
+
+    async def _send(self, key: tuple[Address, str], request: Any) -> Any:
+        async with self._connecting[key]:
+            if key not in self._connections or not self._connections[key].connected():
+                self._connections[key] = await create_conn(*key[0], max_idle_ms=_IDLE_MS, **self._options)
+        connection = self._connections[key]
+        try:
+            return await connection.send(request)
+        except BaseException:
+            connection.close()  # answers come in order, so a missing one would hold up all that follow
+            raise
+
+    async def ask(self, address: Address, request: Any, *, lane: str = "", seconds: float = QUICK_SECONDS) -> Any:
+        """Each `lane` has a connection of its own, so that a fetch that waits for messages holds up nothing else."""
+        try:
+            async with kafka_call(seconds):
+                with contextlib.suppress(KafkaConnectionError):  # brokers close those whose credentials have expired
+                    return await self._send((address, lane), request)
+                return await self._send((address, lane), request)
+        except UnavailableError as error:
+            problem = str(error)
+            if isinstance(error.__cause__, KafkaConnectionError):
+                problem = "it closed the connection; if that lasts, check the settings tls and sasl"
+            raise UnavailableError(f"broker {address}: {problem}") from None
+
+    async def ask_any(self, request: Any) -> Any:
+        """Ask the broker that answered last, then the others, then the bootstrap servers: all may have moved."""
+        first = [self._answered] if self._answered else []
+        shuffled = (address for group in (self.known, self._seeds) for address in random.sample(group, len(group)))
+        problems, self._answered = [], None
+        for address in dict.fromkeys([*first, *shuffled]):
+            try:
+                answer, self._answered = await self.ask(address, request), address
+                return answer
+            except UnavailableError as error:
+                problems.append(str(error))
+        raise UnavailableError("; ".join(sorted(problems)[:3]))
+
+    def token_refused(self) -> str:
+        """Have a new one fetched soon, and say what happened."""
+        if self._tokens:
+            self._tokens.forget()
+        return "the broker refuses the token: its log says why"
+
+    def close(self) -> None:
+        for connection in self._connections.values():
+            connection.close()

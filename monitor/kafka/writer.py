@@ -1,0 +1,55 @@
+"""Write messages to a topic that exists."""
+
+import asyncio
+from collections.abc import Sequence
+from typing import Any
+
+from aiokafka import AIOKafkaProducer
+
+from monitor.kafka.brokers import Brokers, close_quietly, kafka_call
+from monitor.kafka.topic import Topic
+from monitor.settings.connections import KafkaConnection
+
+_WRITE_SECONDS = 20  # long enough for the cluster to replace a leader that was killed, while aiokafka retries
+
+
+class Writer:
+    """Its methods raise `UnavailableError`, after which they may be called again."""
+
+    def __init__(self, connection: KafkaConnection, topic: str, *, compression: str | None, idempotent: bool) -> None:
+        self._topic = Topic(Brokers(connection), topic)
+        self._options = {"acks": "all", "enable_idempotence": idempotent, "compression_type": compression}
+        self._producer: Any = None
+
+    async def open(self) -> None:
+        if self._producer:
+            return
+        try:
+            await self._topic.refresh()  # unlike the producer, this says what is wrong
+            self._producer = AIOKafkaProducer(
+                max_batch_size=1 << 18, **self._options, **self._topic.brokers.client_options()
+            )
+            async with kafka_call():
+                await self._producer.start()
+        except Exception:
+            await self.close()
+            raise
+        finally:
+            self._topic.brokers.close()
+
+    async def write(self, messages: Sequence[tuple[bytes | None, bytes]], partition: int | None = None) -> None:
+        """Send each key and value, and return once every replica in sync has them."""
+        await self.open()
+        try:
+            async with kafka_call(_WRITE_SECONDS):
+                send, name = self._producer.send, self._topic.name
+                await asyncio.gather(*[await send(name, value, key, partition) for key, value in messages])
+        except Exception:
+            await self.close()  # a producer that has failed may never work again
+            raise
+
+    async def close(self) -> None:
+        producer, self._producer = self._producer, None
+        if producer:
+            await close_quietly(producer.stop())
+            await close_quietly(producer.client.close())

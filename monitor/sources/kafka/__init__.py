@@ -1,0 +1,1 @@
+"""The Kafka source. `source.py` puts the parts together."""

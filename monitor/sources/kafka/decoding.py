@@ -1,0 +1,107 @@
+"""Kafka records to tables and dead letters."""
+
+import asyncio
+from collections.abc import Sequence
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from monitor.inputs.framing import with_header
+from monitor.inputs.messages import MessageDecoder, Messages
+from monitor.inputs.table import PARTITION_BITS, Reject, Table
+from monitor.service import logs
+from monitor.service.health import Health, UnavailableError
+from monitor.service.metrics import Metrics
+from monitor.service.peers import basic_authorization, http_call
+from monitor.settings.connections import KafkaSource, Registry
+from monitor.sources.base import future_rows, without_rows
+from monitor.store.letters import Letter
+
+LIGHT_MESSAGES = 1000
+"""So few are decoded on the event loop, sooner than another thread would wake."""
+
+_NOT_FOUND = (40401, 40402, 40403)  # the subject, the version, the schema
+
+
+async def _ask_registry(registry: Registry, path: str) -> Any:
+    password = registry.password.get_secret_value() if registry.password else ""
+    headers = basic_authorization(registry.username, password) if registry.username else {}
+    url = f"{registry.url.get_secret_value().rstrip('/')}/{path}"
+    status, body = await http_call("GET", url, registry.tls, headers)
+    try:
+        answer = msgspec.json.decode(body, type=dict[str, Any])
+    except ValueError:  # a proxy's error page, even a 404, is not the registry's word
+        answer = {}
+    if status == 200 and "schema" in answer:
+        return answer
+    if status == 404 and answer.get("error_code") in _NOT_FOUND:
+        return None
+    if status in (400, 422) and isinstance(answer.get("error_code"), int):
+        raise ValueError(f"the registry refuses to give it, with error {answer['error_code']}")
+    if status == 404 and path.startswith("schemas/guids/"):  # a registry from before GUIDs; or else the URL is wrong
+        await _ask_registry(registry, "schemas/ids/1")
+        raise ValueError("the registry has no schema GUIDs")
+    raise UnavailableError(f"HTTP {status} from the schema registry")
+
+
+def letter_for_row(table: Table, row: int, reject: Reject) -> Letter:
+    """A row of a sorted snapshot has another position than its message; `origin` has kept that."""
+    position = table["origin"][row].as_py() if "origin" in table.schema.names else reject.position
+    return Letter(position, *reject[1:], table["original"][row].as_py(), table["timestamp_ms"][row].as_py())
+
+
+class Decoding:
+    def __init__(self, settings: KafkaSource, max_future_us: int, metrics: Metrics, health: Health) -> None:
+        self.has_changes = settings.envelope == "debezium"
+        self._max_future_us, self._metrics, self._wants_keys = max_future_us, metrics, settings.mode == "sharded"
+        registry = settings.registry
+
+        async def fetch(path: str) -> Any:
+            assert registry
+            return await health.retry("registry", lambda: _ask_registry(registry, path))
+
+        self._decoder = MessageDecoder(settings, fetch if registry else None)
+
+    def forget_unknown_schemas(self) -> None:
+        if self._decoder.schemas:
+            self._decoder.schemas.forget_unknown()
+
+    def messages(self, pieces: Sequence[tuple[int, list[Any]]]) -> Messages:
+        """From each partition's records, of which there is at least one."""
+        records, positions = [record for _, some in pieces for record in some], []
+        for partition, some in pieces:
+            first, last = some[0].offset, some[-1].offset
+            offsets = np.arange(first, last + 1) if last - first < len(some) else np.array([it.offset for it in some])
+            positions.append(offsets << PARTITION_BITS | partition)
+            if self._wants_keys and some[0].key is None:
+                self._wants_keys = False
+                logs.warning(
+                    "a message has no key: sharded mode misses cycles unless each asset keeps to one partition"
+                )
+        if self._decoder.schemas:
+            values = [with_header(it.value, headers) if (headers := it.headers) else it.value for it in records]
+        else:
+            values = [record.value for record in records]
+        return Messages.of(values, np.concatenate(positions), [record.timestamp for record in records])
+
+    def _decode(self, messages: Messages) -> tuple[Table, list[Letter]]:
+        values, positions, timestamps = messages
+        table, rejects, tombstones = self._decoder.decode(messages)
+        if tombstones:
+            self._metrics.skipped.labels("tombstone").inc(tombstones)
+        future = future_rows(table, self._max_future_us)
+        letters = [letter_for_row(table, row, reject) for row, reject in future.items()]
+        row_of = {position: row for row, position in enumerate(positions.tolist())} if rejects else {}
+        for reject in rejects:
+            letters.append(
+                Letter(*reject, *(column[row_of[reject.position]].as_py() for column in (values, timestamps)))
+            )
+        return without_rows(table, list(future)), sorted(letters, key=lambda letter: letter.position)
+
+    async def __call__(self, messages: Messages) -> tuple[Table, list[Letter]]:
+        """Rows keep the order of the messages. Waits while a schema is needed and the registry is down."""
+        await self._decoder.learn(messages)
+        if len(messages.positions) <= LIGHT_MESSAGES:
+            return self._decode(messages)
+        return await asyncio.to_thread(self._decode, messages)

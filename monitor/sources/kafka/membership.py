@@ -1,0 +1,89 @@
+"""Be a member of the consumer group, which shares out the partitions in the two scale-out modes."""
+
+import asyncio
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, OffsetAndMetadata, TopicPartition
+from aiokafka.errors import CommitFailedError, IllegalStateError
+
+from monitor.kafka.brokers import close_quietly, kafka_call
+from monitor.kafka.topic import Topic
+from monitor.service import logs
+from monitor.service.health import UnavailableError
+
+_PATIENCE = 3  # errors in a row. aiokafka retries what Kafka calls retriable, and repeats an error that it died of
+
+
+class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
+    """Reading is done elsewhere, so neither back-pressure nor a failed fetch costs this process its place."""
+
+    def __init__(self, topic: Topic, group: str) -> None:
+        self.assigned: frozenset[int] | None = None
+        self.problem: str | None = f"joining the group {group}"
+        self._topic, self._group = topic, group
+        self._consumer: Any = None
+
+    def on_partitions_revoked(self, revoked: Collection[TopicPartition]) -> None:
+        """Work goes on until the new assignment is known: a repeat is harmless, a gap is not."""
+
+    def on_partitions_assigned(self, assigned: Collection[TopicPartition]) -> None:
+        for partition in assigned:
+            self._consumer.seek(partition, 0)  # or it would go and ask the leader
+            self._consumer.pause(partition)
+        self.problem = None
+        if self._consumer.partitions_for_topic(self._topic.name):  # without a topic, "none" is no reason to let go
+            self.assigned = frozenset(partition.partition for partition in assigned)
+            logs.info("partitions assigned", partitions=sorted(self.assigned))
+
+    async def _poll(self) -> None:
+        """Polling, with every partition paused, keeps the place and brings errors."""
+        errors = 0
+        while True:
+            try:
+                async with kafka_call(seconds=None):  # it blocks in a rebalance, which the group's timeouts bound
+                    await self._consumer.getmany(timeout_ms=0)
+                errors = 0
+            except UnavailableError:
+                if (errors := errors + 1) == _PATIENCE:
+                    raise
+            await asyncio.sleep(1)
+
+    async def stay(self) -> None:
+        while True:
+            if self._topic.problem:
+                await asyncio.sleep(0.05)
+                continue
+            self._consumer = AIOKafkaConsumer(
+                group_id=self._group,
+                enable_auto_commit=False,
+                heartbeat_interval_ms=1000,
+                metadata_max_age_ms=15_000,
+                **self._topic.brokers.client_options(),
+            )
+            self._consumer.subscribe([self._topic.name], listener=self)
+            try:
+                async with kafka_call(seconds=60):
+                    await self._consumer.start()
+                await self._poll()
+            except UnavailableError as error:
+                self.problem = f"cannot be a member of the group {self._group}: {error}"
+            await self.close()
+            await asyncio.sleep(1)
+
+    async def commit(self, commits: Mapping[int, tuple[int, str]]) -> bool:
+        """Returns whether it was taken. During a rebalance it is not, and the next owner commits."""
+        if not self._consumer:
+            return False
+        offsets = {TopicPartition(self._topic.name, p): OffsetAndMetadata(*commit) for p, commit in commits.items()}
+        async with kafka_call():
+            try:
+                await self._consumer.commit(offsets)
+            except (CommitFailedError, IllegalStateError):
+                return False
+        return True
+
+    async def close(self) -> None:
+        consumer, self._consumer = self._consumer, None
+        if consumer:
+            await close_quietly(consumer.stop())

@@ -1,0 +1,183 @@
+"""Messages from Confluent's own serializers, with their schemas in a registry."""
+
+import importlib
+import json
+import subprocess
+import sys
+import sysconfig
+import time
+from datetime import UTC, datetime
+from decimal import Decimal
+from pathlib import Path
+
+import pytest
+from confluent_kafka.schema_registry import (
+    Schema,
+    SchemaReference,
+    SchemaRegistryClient,
+    header_schema_id_serializer,
+    prefix_schema_id_serializer,
+)
+from confluent_kafka.schema_registry.avro import AvroSerializer
+from confluent_kafka.schema_registry.confluent.type.decimal_pb2 import DESCRIPTOR as DECIMAL_FILE
+from confluent_kafka.schema_registry.json_schema import JSONSerializer
+from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
+from confluent_kafka.serialization import MessageField, SerializationContext
+from google.protobuf.descriptor_pb2 import FileDescriptorSet
+
+from tests.monitor.kafka.support import START, source
+from tests.monitor.test_messages import decode
+from tests.support import ringwatch, scan, triangle
+
+COLUMNS = {"source": "payer.iban", "target": "payee.iban"}
+RING = [{key: it[key] for key in it if key != "id"} for it in triangle(start=START, amount="10.50", asset="EUR")]
+NEVER = 2**62  # a timestamp that no calendar has
+
+
+def record(name, **fields):
+    return {"type": "record", "name": name, "fields": [{"name": key, "type": kind} for key, kind in fields.items()]}
+
+
+def parties(payment):
+    return {"payer": {"iban": payment["source"]}, "payee": {"iban": payment["target"]}, "asset": payment["asset"]}
+
+
+def register(client, name, schema, references=(), kind="AVRO"):
+    client.register_schema(name, Schema(json.dumps(schema), kind, list(references)))
+    return SchemaReference(name, name, 1)
+
+
+def avro(client, options, _):
+    """Its schema is a union of references, as for a topic with several kinds of event."""
+    instant = {"type": "long", "logicalType": "timestamp-millis"}
+    amount = {"type": "bytes", "logicalType": "decimal", "precision": 30, "scale": 2}
+    fields = {"payer": "Party", "payee": "Party", "amount": amount, "asset": "string", "time": instant}
+    party = register(client, "Party", record("Party", iban="string"))
+    payment = register(client, "Payment", record("Payment", **fields, expires=["null", instant]), [party])
+    references = [register(client, "Other", record("Other", text="string")), payment]
+    serializer = AvroSerializer(client, Schema('["Other", "Payment"]', "AVRO", references), conf=options)
+
+    def message(it):
+        time = datetime.fromtimestamp(it["time"], UTC)
+        return parties(it) | {"amount": Decimal(it["amount"]), "time": time, "expires": NEVER}
+
+    return serializer, message
+
+
+def json_schema(client, options, _):
+    schema = json.dumps({"title": "Payment", "type": "object", "required": ["payer"]})
+    return JSONSerializer(
+        schema, client, conf=options
+    ), lambda it: parties(it) | {"amount": it["amount"], "time": it["time"]}
+
+
+def protobuf(client, options, classes):
+    def message(it):
+        amount, money = {"value": (1050).to_bytes(2), "scale": 2}, {"units": 10, "nanos": 500_000_000}
+        times = {"time": {"seconds": it["time"]}, "expires": {"seconds": NEVER}}
+        return classes.Events.Payment(**parties(it), **times, amount=amount, money=money, rough=10.1, tags=["x"])
+
+    return ProtobufSerializer(classes.Events.Payment, client, options), message
+
+
+@pytest.fixture(scope="module")
+def classes(tmp_path_factory):
+    folder, known = tmp_path_factory.mktemp("protoc"), FileDescriptorSet()
+    DECIMAL_FILE.CopyToProto(known.file.add())
+    (folder / "known").write_bytes(known.SerializeToString())
+    paths = [f"-I{path}" for path in (Path(__file__).parent, sysconfig.get_path("purelib"))]
+    options = f"--descriptor_set_in={folder / 'known'}", f"--python_out={folder}"
+    subprocess.run(
+        [sys.executable, "-m", "grpc_tools.protoc", *paths, *options, "payments.proto", "party.proto"], check=True
+    )
+    code = folder / "payments_pb2.py"
+    code.write_text(code.read_text().replace("from confluent.", "from confluent_kafka.schema_registry.confluent."))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(folder)
+        return importlib.import_module("payments_pb2")
+
+
+@pytest.fixture
+def serialized(registry, classes):
+    """Makes the ring's messages in a format, with the schema's id in each message's value or in its header."""
+
+    def make(form, in_header=(False, False, False)):
+        messages = []
+        for payment, header in zip(RING, in_header, strict=True):
+            options = {"schema.id.serializer": header_schema_id_serializer if header else prefix_schema_id_serializer}
+            serializer, message = form(SchemaRegistryClient({"url": registry.url}), options, classes)
+            context = SerializationContext(form.__name__, MessageField.VALUE, [("trace", b"1")])
+            messages.append((0, serializer(message(payment), context), None, context.headers))
+        registry.requests.clear()
+        return messages
+
+    return make
+
+
+@pytest.mark.parametrize(("name", "form"), [("avro", avro), ("protobuf", protobuf), ("json", json_schema)])
+def test_each_format_gives_the_alert_of_scan_with_its_schema_id_in_the_value_or_in_a_header(
+    name, form, broker, registry, serialized, daemons, tmp_path
+):
+    topic = broker.topic()
+    broker.produce(topic, [*serialized(form, (False, True, False)), (0, b"\0\0\0\0\1"), (0, None, b"key")])
+    settings = source(broker, topic, format=name) | ({"registry": {"url": registry.url}} if name != "json" else {})
+    daemon = daemons(source=settings).start()
+    daemon.until(lambda: daemon.metric("ringwatch_rejects_total") == 4)
+    daemon.stop()
+    daemon.configure(source=settings | {"columns": COLUMNS})
+    ringwatch("dead-letters", "replay", "--config", daemon.config, "--reason", "missing_field")
+    assert daemon.start().until_alerts(1) == scan(tmp_path, RING)
+    assert [letter["offset"] for letter in daemon.dead_letters()] == [3]
+
+
+def test_protobufs_own_types_are_values_and_what_is_no_value_is_refused(registry, serialized):
+    [(_, message, *_), *_] = serialized(protobuf)
+
+    def read(**columns):
+        table, rejects, _ = decode(
+            [message], format="protobuf", documents=registry.documents, columns=COLUMNS | columns
+        )
+        return rejects[0].reason if rejects else table["amount"][0].as_py()
+
+    assert [read(amount=name) for name in ("amount", "money", "rough", "tags", "payer")] == [
+        "10.50",
+        "10.5",
+        "10.1",
+        "bad_type",
+        "bad_type",
+    ]
+    assert [read(time=name) for name in ("expires", "unset", "nowhere")] == [
+        "bad_time",
+        "missing_field",
+        "missing_field",
+    ]
+    assert "check source.format" in decode([message], format="avro", documents=registry.documents).rejects[0].detail
+
+
+def test_a_registry_that_is_down_or_lags_is_waited_for_and_an_id_that_it_lacks_blocks_nothing(
+    broker, registry, serialized, daemons
+):
+    topic, messages = broker.topic(), serialized(avro)
+    daemon = daemons(
+        source=source(broker, topic, format="avro", registry={"url": registry.url}, columns=COLUMNS)
+    ).start()
+    registry.down, registry.lagging = True, 2
+    broker.produce(topic, messages)
+    daemon.until(lambda: "registry" in daemon.problems)
+    registry.down = False
+    daemon.until_alerts(1)
+    assert not daemon.metric("ringwatch_rejects_total")
+
+    frame, payload = messages[0][1][:5], messages[0][1][5:]
+    odd = [b"\0" + number.to_bytes(4) + payload for number in (0, 2**31, 2**32 - 1, *range(100, 400))]
+    broker.produce(
+        topic, [(0, value) for value in [*odd, b"\1" + bytes(16) + payload, frame + payload[:-1]]] + messages[2:]
+    )
+    daemon.until_alerts(2)
+    assert [letter["reason"] for letter in daemon.dead_letters()] == ["unknown_schema"] * 304 + ["unreadable"]
+
+    registry.documents["/schemas/ids/100"] = registry.documents[f"/schemas/ids/{frame[4]}"]
+    time.sleep(5)
+    broker.produce(topic, [(0, b"\0" + (100).to_bytes(4) + messages[2][1][5:])])
+    daemon.until_alerts(3)
+    assert [path for path, _, _ in registry.requests].count(f"/schemas/ids/{frame[4]}") == 3
