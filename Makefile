@@ -29,6 +29,7 @@ lint: .venv/.has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 bench: .venv/.has-bench $(if $(HAS_JAVA),$(JARS)/kafka)
 	$(BIN)/python -m benchmarks $(ONLY)
@@ -36,12 +37,12 @@ bench: .venv/.has-bench $(if $(HAS_JAVA),$(JARS)/kafka)
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/.has-base: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable .
+.venv/.has-base: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
 	touch $@
 
-.venv/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable ".[$*]"
+.venv/.has-%: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[$*]"
 	touch $@ .venv/.has-base
 
 $(JARS)/kafka $(JARS)/debezium: tests/real/pom.xml

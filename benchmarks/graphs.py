@@ -10,9 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.measure import THREADS, MissingError, Row, alternate, cases, count, isolated, search_seconds, seconds
-from detectors._search.crew import SLICE_STEPS
-from detectors._static.named import NamedGraph, from_pairs
-from detectors._static.worker import hire
+from detectors.graphs import Cpu, NamedGraph, from_pairs
 from gpu.devices import NoDeviceError, open_cuda
 from monitor.cli import build_parser
 from monitor.inputs.graphs import read_graph
@@ -97,11 +95,12 @@ def engines(folder: Path) -> Iterator[Row]:
 
 def _simulated_steps(graph: NamedGraph, engine: str, cores: int) -> int:
     """Run the real workers in lock step, and charge each round its longest slice. A worker shares once per round."""
-    workers = hire(graph.circuit_problem(1, None, False), engine, cores)
+    cpu = Cpu(engine, cores)
+    workers = cpu.workers(graph.circuit_problem(1, None, False))
     busy, elapsed = list(workers), 0
     while busy:
         before = [worker.state.steps for worker in workers]
-        busy = [worker for worker in busy if worker.advance(SLICE_STEPS)]
+        busy = [worker for worker in busy if worker.advance(cpu.slice_steps)]
         elapsed += max(worker.state.steps - steps for worker, steps in zip(workers, before, strict=True))
         idle = [worker for worker in workers if worker not in busy]
         for victim in list(busy):

@@ -18,13 +18,8 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from benchmarks.measure import RUNS, THREADS, Row, alternate, isolated, rate, seconds
-from detectors._search.crew import Crew
-from detectors._stream.batch import Batch
-from detectors._stream.detector import Detector
-from detectors._stream.rule import Rule
-from detectors._stream.window import NEVER
-from monitor.inputs.batches import fill_batch
-from monitor.inputs.table import Table
+from detectors.streams import NEVER, Crew, Rule, Stream
+from monitor.inputs.table import Table, to_columns
 from monitor.sources.payments import Payments
 from monitor.store import blocks
 from monitor.store.database import open_for_daemon, transaction
@@ -46,19 +41,17 @@ def _resident_bytes() -> int:
 
 def _fill_and_slide(transactions: int) -> tuple[float, float, float]:
     """Bytes per transaction, transactions a second once the window is full, and the longest insert with expiry."""
-    payments, chunks, batch = _day_of(transactions), transactions // _CHUNK_ROWS, Batch()
+    payments, chunks = _day_of(transactions), transactions // _CHUNK_ROWS
     with closing(Crew(THREADS)) as crew:
-        Detector([_RULE], crew).feed(fill_batch(batch, payments.chunk(0)))
-        detector, before, pause, sliding = Detector([_RULE], crew), _resident_bytes(), 0.0, 0.0
+        Stream([_RULE], crew).feed(to_columns(payments.chunk(0)))
+        stream, before, pause, sliding = Stream([_RULE], crew), _resident_bytes(), 0.0, 0.0
         for chunk in range(chunks + max(chunks // 2, 250)):
-            fill_batch(batch, payments.chunk(chunk))
+            columns, upkeep = to_columns(payments.chunk(chunk)), stream.upkeep_seconds
             began = time.perf_counter()
-            first = detector.insert(batch)
-            pause = max(pause, time.perf_counter() - began)
-            if chunk >= chunks:
-                detector.search(first)
-                sliding += time.perf_counter() - began
-        size = (_resident_bytes() - before) / detector.window.count
+            (stream.feed if chunk >= chunks else stream.fill)(columns)
+            sliding += (time.perf_counter() - began) * (chunk >= chunks)
+            pause = max(pause, stream.upkeep_seconds - upkeep)
+        size = (_resident_bytes() - before) / stream.transactions
     return size, (chunk + 1 - chunks) * _CHUNK_ROWS / sliding, pause
 
 
@@ -127,9 +120,9 @@ def hub(folder: Path) -> Iterator[Row]:
 
     def run(rule: Rule, stream: list[Table]) -> float:
         with closing(Crew(THREADS)) as crew:
-            detector, batch, began = Detector([rule], crew, counting=True), Batch(), time.perf_counter()
+            stream, began = Stream([rule], crew, counting=True), time.perf_counter()
             for table in stream:
-                detector.feed(fill_batch(batch, table))
+                stream.feed(to_columns(table))
             return time.perf_counter() - began
 
     for kind in ("temporal", "bounded"):

@@ -15,15 +15,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from benchmarks.measure import THREADS, MissingError, Row, alternate, cases, isolated, rate, search_seconds, seconds
-from detectors._search.crew import Crew
-from detectors._stream.batch import Batch
-from detectors._stream.detector import Detector
-from detectors._stream.rule import Rule
+from detectors.streams import Crew, Rule, Stream
 from monitor.cli import build_parser
-from monitor.inputs.batches import fill_batch
 from monitor.inputs.files import read_transactions
 from monitor.inputs.mapping import Reading
-from monitor.inputs.table import Table
+from monitor.inputs.table import Table, to_columns
 from tests.support import SHARED
 
 _SNAPML_SECONDS = 5
@@ -110,12 +106,11 @@ def _snapml_rate(args: Any, rows: np.ndarray, size: int) -> tuple[float, int]:
 def _our_rate(args: Any, table: Table, size: int, cycles: int | None) -> float:
     rule = Rule(kind=args.rule, window_us=args.window, max_length=args.max_length)
     with closing(Crew(THREADS)) as crew:
-        detector, batch = Detector([rule], crew, counting=True), fill_batch(Batch(), table)
+        stream, columns = Stream([rule], crew, counting=True), to_columns(table)
         began = time.perf_counter()
-        for start in range(0, table.num_rows, size):
-            detector.feed(batch, start, min(start + size, table.num_rows))
+        stream.feed(columns, step=size)
         elapsed = time.perf_counter() - began
-    assert cycles in (None, detector.counts().cycles.total())
+    assert cycles in (None, stream.counts().cycles.total())
     return table.num_rows / elapsed
 
 

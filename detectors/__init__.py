@@ -1,4 +1,7 @@
-"""Exact cycle algorithms on compiled, parallel kernels. The names in `__all__` are public; the rest is private."""
+"""Exact cycle algorithms on compiled, parallel kernels.
+
+The names in `__all__` are public. The rest of ringwatch comes in through the modules `streams` and `graphs`.
+"""
 
 from detectors._api import CircuitCounts, circuits, count_circuits, girth, has_circuit, paths, strong_components
 

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from detectors._static.components import Indices
-from detectors._static.problem import Problem
+from detectors.graphs import Indices, Problem
 from gpu.distances import Distances, batches
 from gpu.runtime import Runtime, launch_over
 

@@ -7,9 +7,7 @@ from itertools import permutations
 
 import numpy as np
 
-from detectors._static.components import Indices
-from detectors._static.problem import Arcs, Problem, pose
-from detectors._static.solve import Cpu, Solver, Totals, read_logs
+from detectors.graphs import Arcs, Cpu, Indices, Problem, Solver, Totals, pose, read_logs
 from gpu.runtime import Cuda, Runtime
 from gpu.solver import Gpu
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from detectors._static.problem import Problem
+from detectors.graphs import Problem
 from gpu.runtime import Runtime, launch_over
 
 _BYTES_PER_PAIR = 56  # two table places, a queue entry, and the temporaries of a prefix sum

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from detectors._static.girth import NO_CYCLE
-from detectors._static.problem import Problem
+from detectors.graphs import NO_CYCLE, Problem
 from gpu.runtime import Runtime, launch_over
 
 _MOST_BLOCKS = 1024

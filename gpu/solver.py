@@ -1,4 +1,4 @@
-"""The GPU sibling of `detectors._static.solve.Cpu`."""
+"""The GPU sibling of `detectors.graphs.Cpu`."""
 
 import math
 import time
@@ -9,9 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from detectors._static.components import Indices
-from detectors._static.problem import Problem
-from detectors._static.solve import Totals
+from detectors.graphs import Indices, Problem, Totals
 from gpu import girth
 from gpu.circuits import Expansion
 from gpu.runtime import Runtime

@@ -5,13 +5,12 @@ import importlib
 import os
 import sys
 from collections.abc import Callable, Sequence
-from decimal import Decimal
 from typing import Any
 
 from monitor import __version__
 from monitor.errors import FatalError
 from monitor.inputs.mapping import PRESETS, TIME_UNITS, parse_columns
-from monitor.units import parse_amount, parse_duration, parse_encoding, parse_time_zone
+from monitor.units import parse_amount, parse_duration, parse_encoding, parse_ratio, parse_time_zone
 
 _CIRCUIT_ENGINES = ("auto", "johnson", "read-tarjan", "gupta-suzumura", "v-fec", "t-fec")
 
@@ -33,14 +32,6 @@ def _positive(text: str) -> int:
     if not text.isdecimal() or not 1 <= int(text) < 2**62:
         raise ValueError(f"{text!r} is not a whole number from 1 up")
     return int(text)
-
-
-@_checked
-def _ratio(text: str) -> tuple[Decimal, Decimal]:
-    if text.count(":") != 1:
-        raise ValueError(f"{text!r} is not LOW:HIGH, such as 0.8:1")
-    low, high = map(parse_amount, text.split(":"))
-    return low, high
 
 
 def _add_file_options(parser: argparse.ArgumentParser, optional: bool = False) -> None:
@@ -80,7 +71,7 @@ def _add_scan(parser: argparse.ArgumentParser) -> None:
     add("--ties", choices=("strict", "sequence"), default="strict", help="whether equal times can follow each other")
     add("--same-asset", action="store_true")
     add("--min-amount", type=_checked(parse_amount), metavar="X")
-    add("--hop-ratio", type=_ratio, metavar="LOW:HIGH", help="bounds on each amount over the one before")
+    add("--hop-ratio", type=_checked(parse_ratio), metavar="LOW:HIGH", help="bounds on each amount over the one before")
     add("--ignore", action="append", default=[], metavar="ACCOUNT")
     add("--ignore-file", metavar="FILE", help="one account per line")
     add("--name", default="scan", help="the rule's name in alerts")

@@ -1,4 +1,6 @@
-"""Errors that end a command with a message instead of a traceback."""
+"""Errors that end a command with a message instead of a traceback, and other words for the user."""
+
+import sys
 
 
 class FatalError(Exception):
@@ -17,3 +19,8 @@ def quote(text: object, most: int = 60) -> str:
     """A user's text, shortened and with control characters escaped, for a message."""
     shown = str(text)
     return repr(shown if len(shown) <= most else shown[:most] + "…")
+
+
+def note(text: str) -> None:
+    """Tell the user something that is no result."""
+    print(text, file=sys.stderr)

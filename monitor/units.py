@@ -1,6 +1,7 @@
-"""Durations, sizes and times as people write them. Inside, durations and times are microseconds."""
+"""Durations, sizes, times and amounts as people write and read them. Inside, durations and times are microseconds."""
 
 import re
+from collections.abc import Mapping
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from zoneinfo import ZoneInfo
@@ -77,3 +78,21 @@ def parse_encoding(name: str) -> str:
 
 def format_now() -> str:
     return format_time(to_microseconds(datetime.now(UTC).replace(microsecond=0)))
+
+
+def printable(text: str, most: int) -> str:
+    """With control characters spelt out, and shortened in the middle."""
+    text = "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+    return text if len(text) <= most else f"{text[: most - 5]}…{text[-4:]}"
+
+
+def by_length(counts: Mapping[int, int]) -> dict[str, int]:
+    """A histogram as results show it."""
+    return {str(length): count for length, count in sorted(counts.items()) if count}
+
+
+def parse_ratio(text: str) -> tuple[Decimal, Decimal]:
+    if text.count(":") != 1:
+        raise ValueError(f"{text!r} is not LOW:HIGH, such as 0.8:1")
+    low, high = map(parse_amount, text.split(":"))
+    return low, high

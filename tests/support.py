@@ -11,6 +11,7 @@ import subprocess
 import sys
 import urllib.error
 import urllib.request
+import warnings
 from collections import Counter
 from pathlib import Path
 
@@ -49,6 +50,10 @@ def ringwatch(*arguments, status=0, **options):
     assert result.returncode == status, result.stderr
     assert "Traceback" not in result.stderr
     return result
+
+
+def no_warning():
+    return warnings.catch_warnings(action="error", category=UserWarning)
 
 
 def json_lines(text):

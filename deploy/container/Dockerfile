@@ -7,6 +7,7 @@ COPY pyproject.toml README.md /src/
 COPY detectors /src/detectors
 COPY gpu /src/gpu
 COPY monitor /src/monitor
+COPY ringwatch /src/ringwatch
 RUN pip wheel --no-deps --wheel-dir /wheels /src
 
 FROM python:3.11-slim-bookworm AS base
@@ -17,7 +18,8 @@ ENV NUMBA_CPU_NAME=generic \
     RINGWATCH_STATE_DIR=/var/lib/ringwatch \
     RINGWATCH_HTTP__LISTEN=0.0.0.0:9464
 COPY --from=build /wheels /wheels
-RUN pip install --no-cache-dir /wheels/*.whl \
+COPY constraints.txt /wheels/
+RUN pip install --no-cache-dir --constraint /wheels/constraints.txt /wheels/*.whl \
     && useradd --uid 10001 --no-create-home ringwatch \
     && install -d -o 10001 -g 10001 /var/lib/ringwatch /var/cache/ringwatch
 USER 10001:10001
@@ -30,7 +32,7 @@ CMD ["run", "--config", "/etc/ringwatch/ringwatch.toml"]
 # The driver comes from the host, through the NVIDIA Container Toolkit; the rest of CUDA comes as wheels.
 FROM base AS cuda
 USER root
-RUN pip install --no-cache-dir "$(echo /wheels/*.whl)[gpu]"
+RUN pip install --no-cache-dir --constraint /wheels/constraints.txt "$(echo /wheels/*.whl)[gpu]"
 ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility
 USER 10001:10001
 

@@ -74,12 +74,16 @@ class Cpu:
     threads: int = 1
     slice_steps: int = SLICE_STEPS
 
+    def workers(self, problem: Problem, *, listing: bool = False, census: bool = False) -> list[CircuitWorker]:
+        """One for each thread. Between them they solve the problem."""
+        return hire(problem, self.engine, self.threads, listing=listing, census=census)
+
     def _run(self, workers: list[CircuitWorker]) -> Generator[Indices | None]:
         with closing(Crew(self.threads, self.slice_steps)) as crew:
             yield from crew.run(workers)
 
     def count(self, problem: Problem, *, census: bool = False, deadline: float = math.inf) -> Totals:
-        workers = hire(problem, self.engine, self.threads, census=census)
+        workers = self.workers(problem, census=census)
         with closing(self._run(workers)) as slices:
             totals = Totals(complete=all(time.monotonic() < deadline for _ in slices))
         for worker in workers:
@@ -87,7 +91,7 @@ class Cpu:
         return totals
 
     def logs(self, problem: Problem) -> Generator[Indices | None]:
-        return self._run(hire(problem, self.engine, self.threads, listing=True))
+        return self._run(self.workers(problem, listing=True))
 
     def best_root(self, problem: Problem, undirected: bool, method: str) -> int:
         return best_root(problem, undirected, method, self.threads)

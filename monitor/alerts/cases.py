@@ -6,9 +6,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import msgspec
+from msgspec.structs import asdict
 from sortedcontainers import SortedList
 
-from monitor.alerts.build import Json, digest
+from monitor.alerts.build import digest
+from monitor.alerts.records import Alert, Case, CaseSummary, Event, Ring, ScoredRing
 from monitor.units import DAY, SECOND, format_time, parse_time
 
 WEIGHTS = {"amount": 40, "returned": 30, "speed": 15, "repetition": 15}
@@ -27,8 +29,8 @@ class Grouping:
     full_amount: float = 1e6
 
 
-class Case(msgspec.Struct):
-    """As stored. `links` are the pairs of accounts next to each other on its rings."""
+class CaseFile(msgspec.Struct):
+    """A case as it is stored. `links` are the pairs of accounts next to each other on its rings."""
 
     id: str
     first_us: int
@@ -37,51 +39,51 @@ class Case(msgspec.Struct):
     accounts: set[str] = set()
     links: set[tuple[str, str]] = set()
     rules: set[str] = set()
-    rings: list[Json] = []  # the highest scoring, each with its `rule` and `factors`
-    events: list[Json] = []  # the latest alerts
+    rings: list[ScoredRing] = []  # the highest scoring
+    events: list[Event] = []  # the latest alerts
     notified_us: int | None = None
 
     @property
     def factors(self) -> dict[str, float]:
         repetition = min(math.log(max(self.alert_count, 1), _MOST_REPEATS), 1)
-        return {**self.rings[0]["factors"], "repetition": round(repetition, 3)}
+        return {**self.rings[0].factors, "repetition": round(repetition, 3)}
 
     @property
     def score(self) -> float:
         return round(_weighted(self.factors), 1)
 
-    def summary(self) -> Json:
+    def summary(self) -> CaseSummary:
         best = self.rings[0]
-        return {
-            "id": self.id,
-            "score": self.score,
-            "factors": self.factors,
-            "rules": sorted(self.rules),
-            "accounts": sorted(self.accounts),
-            "first_time": format_time(self.first_us),
-            "last_time": format_time(self.last_us),
-            "alert_count": self.alert_count,
-            "ring": best["accounts"],
-            "amount": best.get("amount"),
-            "asset": best["transactions"][0].get("asset") if "amount" in best else None,
-            "returned_share": best.get("returned_share"),
-            "duration_seconds": best["duration_seconds"],
-        }
+        return CaseSummary(
+            id=self.id,
+            score=self.score,
+            factors=self.factors,
+            rules=sorted(self.rules),
+            accounts=sorted(self.accounts),
+            first_time=format_time(self.first_us),
+            last_time=format_time(self.last_us),
+            alert_count=self.alert_count,
+            ring=best.accounts,
+            amount=best.amount,
+            asset=best.transactions[0].asset if best.amount else None,
+            returned_share=best.returned_share,
+            duration_seconds=best.duration_seconds,
+        )
 
-    def detail(self) -> Json:
-        return self.summary() | {"rings": self.rings, "events": self.events}
+    def detail(self) -> Case:
+        return Case(**asdict(self.summary()), rings=self.rings, events=self.events)
 
 
 def _weighted(factors: dict[str, float]) -> float:
     return sum(WEIGHTS[name] * value for name, value in factors.items())
 
 
-def _factors(ring: Json, full_amount: float) -> dict[str, float]:
-    share = ring.get("returned_share") or 0
+def _factors(ring: Ring, full_amount: float) -> dict[str, float]:
+    share = ring.returned_share or 0
     factors = {
-        "amount": math.log1p(float(ring.get("amount", 0)) / full_amount * 1e4) / math.log1p(1e4),
+        "amount": math.log1p(float(ring.amount or 0) / full_amount * 1e4) / math.log1p(1e4),
         "returned": min(share, 1 / share) if share else 0,
-        "speed": 1 - math.log1p(ring["duration_seconds"] / 60) / math.log1p(_SLOWEST_SECONDS / 60),
+        "speed": 1 - math.log1p(ring.duration_seconds / 60) / math.log1p(_SLOWEST_SECONDS / 60),
     }
     return {name: round(min(max(value, 0), 1), 3) for name, value in factors.items()}
 
@@ -93,9 +95,9 @@ class CaseBook:
     their ids last.
     """
 
-    def __init__(self, grouping: Grouping, cases: Iterable[Case] = ()) -> None:
+    def __init__(self, grouping: Grouping, cases: Iterable[CaseFile] = ()) -> None:
         self._grouping = grouping
-        self._open: dict[str, Case] = {}
+        self._open: dict[str, CaseFile] = {}
         self._by_last_time = SortedList()
         self._cases_of: dict[str, set[str]] = {}
         self._neighbours = Counter[str]()
@@ -104,12 +106,12 @@ class CaseBook:
             self._by_last_time.add((case.last_us, case.id))
             self._index(case, case.accounts, case.links)
 
-    def _index(self, case: Case, accounts: Iterable[str], links: Iterable[tuple[str, str]]) -> None:
+    def _index(self, case: CaseFile, accounts: Iterable[str], links: Iterable[tuple[str, str]]) -> None:
         for account in accounts:
             self._cases_of.setdefault(account, set()).add(case.id)
         self._neighbours.update(account for link in links for account in link)
 
-    def _home(self, accounts: set[str], time: int) -> Case | None:
+    def _home(self, accounts: set[str], time: int) -> CaseFile | None:
         shared = Counter[str]()
         for account in accounts:
             if self._neighbours[account] <= self._grouping.hub_neighbours:
@@ -123,38 +125,40 @@ class CaseBook:
                 return case
         return None
 
-    def file(self, alert: Json) -> Case | None:
+    def file(self, alert: Alert) -> CaseFile | None:
         """Add an alert to its case, which may be new. An alert with no ring has none."""
-        if not alert["rings"]:
+        if not alert.rings:
             return None
-        time, cycles = parse_time(alert["time"]), [ring["accounts"] for ring in alert["rings"]]
+        time, cycles = parse_time(alert.time), [ring.accounts for ring in alert.rings]
         accounts = {account for cycle in cycles for account in cycle}
         links = {(min(pair), max(pair)) for c in cycles for pair in zip(c, c[1:] + c[:1], strict=True)}
         if case := self._home(accounts, time):
             self._by_last_time.remove((case.last_us, case.id))
         else:
-            case = Case(digest("case", alert["id"])[:16], time, time)
+            case = CaseFile(digest("case", alert.id)[:16], time, time)
             if case.id in self._open:  # the same alert again, after a takeover
                 return self._open[case.id]
             self._open[case.id] = case
         self._index(case, accounts - case.accounts, links - case.links)
         case.accounts |= accounts
         case.links |= links
-        case.rules.add(alert["rule"])
+        case.rules.add(alert.rule)
         case.first_us, case.last_us = min(case.first_us, time), max(case.last_us, time)
         self._by_last_time.add((case.last_us, case.id))
 
         full_amount = self._grouping.full_amount
-        rings = [ring | {"rule": alert["rule"], "factors": _factors(ring, full_amount)} for ring in alert["rings"]]
-        distinct = {ring["id"]: ring for ring in case.rings + rings}.values()
-        case.rings = sorted(distinct, key=lambda ring: -_weighted(ring["factors"]))[:_RINGS_KEPT]
-        earlier = [event for event in case.events if event["id"] not in (alert["id"], alert.get("supersedes"))]
+        rings = [
+            ScoredRing(**asdict(ring), rule=alert.rule, factors=_factors(ring, full_amount)) for ring in alert.rings
+        ]
+        distinct = {ring.id: ring for ring in case.rings + rings}.values()
+        case.rings = sorted(distinct, key=lambda ring: -_weighted(ring.factors))[:_RINGS_KEPT]
+        earlier = [event for event in case.events if event.id not in (alert.id, alert.supersedes)]
         case.alert_count += len(earlier) == len(case.events)
-        event = {name: alert[name] for name in ("id", "rule", "time", "complete", "ring_count", "cycle_count")}
+        event = Event(**{name: getattr(alert, name) for name in Event.__struct_fields__})
         case.events = [*earlier[1 - _EVENTS_KEPT :], event]
         return case
 
-    def close_idle(self, clock_us: int) -> list[Case]:
+    def close_idle(self, clock_us: int) -> list[CaseFile]:
         """Forget and return the cases that no alert from `clock_us` on can join."""
         closed = []
         while self._by_last_time and self._by_last_time[0][0] + self._grouping.span_us < clock_us:

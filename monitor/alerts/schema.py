@@ -1,4 +1,4 @@
-"""The published format of an alert. `build` writes plain dictionaries, which the tests check against this."""
+"""The published format of an alert. The tests check `records.Alert` against it."""
 
 from typing import Annotated, Any, Literal
 

@@ -5,9 +5,9 @@ import shutil
 from collections.abc import Sequence
 from typing import TextIO
 
-from monitor.alerts.build import Json
 from monitor.alerts.cases import WEIGHTS
-from monitor.units import SECOND, format_duration
+from monitor.alerts.records import CaseSummary
+from monitor.units import SECOND, format_duration, printable
 
 _CSV_FIELDS = ("first_time", "last_time", "alert_count", "amount", "asset", "returned_share", "duration_seconds")
 
@@ -17,37 +17,32 @@ def _inert(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
-def write_csv(cases: Sequence[Json], stream: TextIO) -> None:
+def write_csv(cases: Sequence[CaseSummary], stream: TextIO) -> None:
     writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC)
     writer.writerow(
         ["case", "score", *_CSV_FIELDS, "ring", "accounts", "rules", *(f"{name}_factor" for name in WEIGHTS)]
     )
     for case in cases:
-        ring = " > ".join(case["ring"] + case["ring"][:1])
-        cells = [case["id"], case["score"], *(case[name] for name in _CSV_FIELDS), ring]
-        cells += [" | ".join(case["accounts"]), " | ".join(case["rules"]), *(case["factors"][name] for name in WEIGHTS)]
+        ring = " > ".join(case.ring + case.ring[:1])
+        cells = [case.id, case.score, *(getattr(case, name) for name in _CSV_FIELDS), ring]
+        cells += [" | ".join(case.accounts), " | ".join(case.rules), *(case.factors[name] for name in WEIGHTS)]
         writer.writerow(map(_inert, cells))
 
 
-def _printable(text: str, most: int) -> str:
-    text = "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
-    return text if len(text) <= most else f"{text[: most - 5]}…{text[-4:]}"
-
-
-def write_table(cases: Sequence[Json], stream: TextIO) -> None:
+def write_table(cases: Sequence[CaseSummary], stream: TextIO) -> None:
     rows = [["score", "amount", "asset", "returned", "took", "alerts", "last", "ring"]]
     for case in cases:
-        share = case["returned_share"]
+        share = case.returned_share
         rows.append(
             [
-                f"{case['score']:.1f}",
-                _printable(case["amount"] or "-", 24),
-                _printable(case["asset"] or "-", 13),
+                f"{case.score:.1f}",
+                printable(case.amount or "-", 24),
+                printable(case.asset or "-", 13),
                 "-" if share is None else f"{share:.0%}" if share < 100 else ">9999%",
-                format_duration(round(case["duration_seconds"] * SECOND)),
-                str(case["alert_count"]),
-                case["last_time"][:16].replace("T", " "),
-                " → ".join(_printable(account, 13) for account in case["ring"] + case["ring"][:1]),
+                format_duration(round(case.duration_seconds * SECOND)),
+                str(case.alert_count),
+                case.last_time[:16].replace("T", " "),
+                " → ".join(printable(account, 13) for account in case.ring + case.ring[:1]),
             ]
         )
     widths = [max(len(row[column]) for row in rows) for column in range(len(rows[0]) - 1)]

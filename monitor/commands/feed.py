@@ -8,9 +8,9 @@ from collections.abc import Iterable, Iterator
 
 import msgspec
 
-from monitor.commands.output import note
-from monitor.commands.reading import read_file, skipped_rows
-from monitor.errors import FatalError, UsageError
+from monitor.commands.reading import read_file
+from monitor.errors import FatalError, UsageError, note
+from monitor.inputs.files import skipped_rows
 from monitor.inputs.mapping import FIELDS
 from monitor.inputs.table import Table
 from monitor.kafka.writer import Writer

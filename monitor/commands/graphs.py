@@ -7,19 +7,25 @@ from collections.abc import Callable
 from contextlib import closing
 from itertools import islice
 
-from detectors._native.integers import SATURATED
-from detectors._search.crew import usable_cores
-from detectors._static.components import contains_cycle
-from detectors._static.girth import shortest_cycle
-from detectors._static.named import NamedGraph
-from detectors._static.problem import Arcs, Problem, pose
-from detectors._static.solve import Solver, Totals
+from detectors.graphs import (
+    SATURATED,
+    Arcs,
+    NamedGraph,
+    Problem,
+    Solver,
+    Totals,
+    contains_cycle,
+    pose,
+    shortest_cycle,
+    usable_cores,
+)
 from gpu.devices import NoDeviceError, choose
-from monitor.commands.output import by_length, note, print_json
-from monitor.errors import UsageError
+from monitor.commands.output import print_json
+from monitor.errors import UsageError, note
 from monitor.inputs.files import naming
 from monitor.inputs.graphs import read_graph
 from monitor.inputs.mapping import Reading
+from monitor.units import by_length
 
 
 def _read(args: Namespace) -> NamedGraph:
@@ -33,7 +39,7 @@ def _read(args: Namespace) -> NamedGraph:
 
 def _solver(args: Namespace, engine: str) -> Solver:
     if getattr(args, "scheduler", None):
-        from monitor.cluster import Cluster
+        from monitor.scanning.cluster import Cluster
 
         return Cluster(args.scheduler, engine, args.device, args.threads or 1, args.limit)
     try:

@@ -6,7 +6,8 @@ import json
 from argparse import Namespace
 
 from monitor.alerts.schema import json_schema
-from monitor.commands.output import note, print_json
+from monitor.commands.output import print_json
+from monitor.errors import note
 from monitor.inputs.table import split_position
 from monitor.settings.load import load_settings
 from monitor.store import letters

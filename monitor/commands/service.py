@@ -6,14 +6,15 @@ import tempfile
 from argparse import Namespace
 from functools import partial
 
-from monitor.commands.output import note, print_json
+from monitor.commands.output import print_json
+from monitor.errors import note
 from monitor.service import logs
 from monitor.settings.load import demo_settings, load_settings
 from monitor.store.database import exclusive, explained
 
 
 def run(args: Namespace) -> None:
-    from monitor.service.daemon import Daemon
+    from monitor.daemon.life import Daemon
 
     with contextlib.ExitStack() as stack:
         load = partial(load_settings, args.config)
@@ -40,9 +41,8 @@ def sweep(args: Namespace) -> None:
 
 
 def compile_kernels(args: Namespace) -> None:
-    import detectors._stream.detector  # noqa: F401
-    from detectors._native.jit import compile_imported
+    from detectors import graphs, streams
 
-    compile_imported("_stream")
-    compile_imported("_static")
+    streams.compile_kernels()
+    graphs.compile_kernels()
     note("all kernels are compiled")

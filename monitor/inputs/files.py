@@ -35,10 +35,28 @@ class TransactionFile:
     columns: dict[str, str]
     reading: Reading  # with what the file's evidence settled
     notes: list[str]
+    has_lines: bool = True  # or else it is a table in memory, whose rows are numbered from 0
+
+    def check_usable(self) -> None:
+        if not self.table.num_rows:
+            raise UsageError("; ".join(["no row is usable", *skipped_rows(self.rejects, self.has_lines)]))
+
+
+def skipped_rows(rejects: list[Reject], has_lines: bool = True) -> list[str]:
+    by_reason: dict[str, list[Reject]] = {}
+    for reject in rejects:
+        by_reason.setdefault(reject.reason, []).append(reject)
+    place = "on line" if has_lines else "in row"
+    return [
+        f"skipped {len(same):,} ({reason}), first {place} {same[0].position >> PARTITION_BITS}: {same[0].detail}"
+        for reason, same in by_reason.items()
+    ]
 
 
 @dataclass
-class _Opened:
+class Opened:
+    """Columns by name, and a way to read the wanted ones."""
+
     names: list[str]
     read: Callable[[Sequence[int]], Cells]
     layout: Layout | None = None
@@ -53,29 +71,39 @@ def naming(path: str) -> Iterator[None]:
         raise UsageError(f"{'standard input' if path == '-' else path}: {error}") from error
 
 
-def _open_parquet(data: bytes) -> _Opened:
-    import pyarrow.parquet
+def flat(table: Table) -> Table:
+    """With the fields of structs as columns named `outer.inner`."""
+    return flat(table.flatten()) if any(pa.types.is_struct(kind) for kind in table.schema.types) else table
 
-    def flat(table: Table) -> Table:
-        return flat(table.flatten()) if any(pa.types.is_struct(kind) for kind in table.schema.types) else table
+
+def plain_column(column: Any, name: str) -> Any:
+    """An Arrow column in a type that `normalise` takes."""
+    kind = column.type
+    if pa.types.is_nested(kind):
+        raise UsageError(f"the column {quote(name)} holds {column.type}, not text or numbers")
+    if pa.types.is_dictionary(column.type):
+        chunks = [plain_column(chunk.dictionary, name).take(chunk.indices) for chunk in column.chunks]
+        return pa.chunked_array(chunks, chunks[0].type if chunks else pa.string())
+    if pa.types.is_large_binary(kind) or pa.types.is_binary_view(kind):
+        return column.cast(pa.binary())
+    is_text = pa.types.is_large_string(kind) or pa.types.is_string_view(kind) or pa.types.is_null(kind)
+    return column.cast(pa.string()) if is_text else column
+
+
+def _open_parquet(data: bytes) -> Opened:
+    import pyarrow.parquet
 
     def read(wanted: Sequence[int]) -> Cells:
         table = flat(file.read(columns=[names[index] for index in wanted]))
-        columns = {}
-        for index in wanted:
-            column = table[names[index]]
-            if pa.types.is_nested(column.type):
-                raise UsageError(f"the column {quote(names[index])} holds {column.type}, not text or numbers")
-            plain = pa.types.is_large_string(column.type) or pa.types.is_dictionary(column.type)
-            columns[index] = column.cast(pa.string()) if plain else column
+        columns = {index: plain_column(table[names[index]], names[index]) for index in wanted}
         return Cells(columns, np.arange(1, table.num_rows + 1), [])
 
     file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
     names = flat(file.schema_arrow.empty_table()).column_names
-    return _Opened(names, read)
+    return Opened(names, read)
 
 
-def _open_json(data: bytes) -> _Opened:
+def _open_json(data: bytes) -> Opened:
     def messages() -> Iterator[tuple[int, bytes]]:
         if not _JSON_ARRAY.match(data):
             lines = enumerate(data.split(b"\n"), 1)
@@ -106,10 +134,10 @@ def _open_json(data: bytes) -> _Opened:
     paths = [path for path in found if path[0].isprintable() and not set(path[0]) & set('"\\')]
     if not paths:
         raise UsageError("it starts like JSON Lines, but no line is a whole JSON object")
-    return _Opened([".".join(path) for path in paths], read)
+    return Opened([".".join(path) for path in paths], read)
 
 
-def _open(data: bytes, reading: Reading, notes: list[str]) -> _Opened:
+def _open(data: bytes, reading: Reading, notes: list[str]) -> Opened:
     if data.startswith(b"PAR1"):
         return _open_parquet(data)
     data = to_utf8(data, reading.encoding, notes)
@@ -125,7 +153,7 @@ def _open(data: bytes, reading: Reading, notes: list[str]) -> _Opened:
             return False
 
     layout = find_layout(data, len(REQUIRED), is_header, names_only=False, notes=notes)
-    return _Opened(layout.names, lambda wanted: read_cells(data, layout, wanted), layout)
+    return Opened(layout.names, lambda wanted: read_cells(data, layout, wanted), layout)
 
 
 def _headerless(reading: Reading, layout: Layout) -> Reading:
@@ -139,7 +167,7 @@ def _headerless(reading: Reading, layout: Layout) -> Reading:
     return replace(reading, columns={"source": "1", "target": "2", "time": "3"} | reading.named)
 
 
-def _settle(reading: Reading, opened: _Opened, cells: Cells, fields: dict[str, list[int]]) -> Reading:
+def _settle(reading: Reading, opened: Opened, cells: Cells, fields: dict[str, list[int]]) -> Reading:
     """Fill in what was not given from the evidence of whole columns."""
     mark, order, time = reading.decimal_mark, reading.date_order, cells.columns[fields["time"][0]]
     unit = reading.time_unit or PRESET_TIME_UNITS.get(matching_preset(opened.names, reading) or "")
@@ -155,15 +183,14 @@ def _settle(reading: Reading, opened: _Opened, cells: Cells, fields: dict[str, l
     return replace(reading, decimal_mark=mark, date_order=order, time_unit=unit)
 
 
-def _transactions(data: bytes, reading: Reading) -> TransactionFile:
-    notes: list[str] = []
-    opened = _open(data, reading, notes)
+def read_opened(opened: Opened, reading: Reading, notes: list[str], settling: bool = True) -> TransactionFile:
+    """In the order of its rows. Unless `settling`, each value is read by itself, as a message's is."""
     if opened.layout and not opened.layout.has_header:
         reading = _headerless(reading, opened.layout)
     fields = resolve(opened.names, reading)
     cells = opened.read(sorted({index for indices in fields.values() for index in indices}))
     rejects = [Reject(line << PARTITION_BITS, "unreadable", detail) for line, detail in cells.problems]
-    reading, tables = _settle(reading, opened, cells, fields) if len(cells.lines) else reading, []
+    reading, tables = _settle(reading, opened, cells, fields) if len(cells.lines) and settling else reading, []
     for start in range(0, len(cells.lines), _CHUNK_ROWS):
         chunk = {index: column.slice(start, _CHUNK_ROWS).combine_chunks() for index, column in cells.columns.items()}
         raw = {field: [chunk[index] for index in indices] for field, indices in fields.items()}
@@ -175,8 +202,9 @@ def _transactions(data: bytes, reading: Reading) -> TransactionFile:
 
 
 def read_transactions(data: bytes, reading: Reading) -> TransactionFile:
+    notes: list[str] = []
     try:
-        file = _transactions(data, reading)
+        file = read_opened(_open(data, reading, notes), reading, notes)
     except (pa.ArrowException, OSError) as error:
         raise UsageError(f"the file is damaged, or has a column of a type that cannot be used: {error}") from error
     file.table = in_event_order(file.table)

@@ -8,8 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from detectors._static.named import NamedGraph, from_pairs
-from detectors._static.problem import Arcs
+from detectors.graphs import Arcs, NamedGraph, from_pairs
 from monitor.errors import UsageError, quote
 from monitor.inputs.delimited import find_layout, read_cells
 from monitor.inputs.mapping import Reading, resolve

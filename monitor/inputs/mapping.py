@@ -59,6 +59,17 @@ class Reading:
         return {**PRESETS.get(self.preset or "", {}), **self.columns}
 
 
+@dataclass(frozen=True, kw_only=True)
+class MessageLayout:
+    """How to read messages. The fields are the source's settings of the same names."""
+
+    reading: Reading
+    format: str
+    envelope: str
+    decimal_scale: int | None
+    max_message_size: int
+
+
 def parse_columns(text: str) -> dict[str, str]:
     """Parse `source=A,target=B+C`."""
     columns = {}

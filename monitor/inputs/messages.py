@@ -13,13 +13,12 @@ from monitor.inputs.avro import AVRO, AvroRecord
 from monitor.inputs.connect import JSON_SCHEMA, JsonRecord
 from monitor.inputs.debezium import Change, locate_row
 from monitor.inputs.framing import Fetch, Format, Schemas, UnknownSchemaError, frame_of
-from monitor.inputs.mapping import FIELDS, PRESET_TIME_UNITS, RECORD_TIMESTAMP, REQUIRED
+from monitor.inputs.mapping import FIELDS, PRESET_TIME_UNITS, RECORD_TIMESTAMP, REQUIRED, MessageLayout
 from monitor.inputs.normalise import normalise
 from monitor.inputs.protobuf import PROTOBUF, ProtobufRecord
 from monitor.inputs.records import DECODE_ERRORS, MAX_NESTING, JsonColumns, Path, Problem, to_column, too_deep
 from monitor.inputs.table import Numbers, Reject, Table, text_buffers
 from monitor.inputs.typed import BadValueError, Record, time_parts
-from monitor.settings.connections import KafkaSource
 
 _FORMATS: dict[str, tuple[Format, Callable[[Any, bytes, bool], Record]]] = {
     "json": (JSON_SCHEMA, JsonRecord),
@@ -60,12 +59,12 @@ def _unframed(messages: Any) -> Any:
 class MessageDecoder:
     """A field that the mapping does not name is read from the key of its own name."""
 
-    def __init__(self, settings: KafkaSource, fetch: Fetch | None = None) -> None:
+    def __init__(self, settings: MessageLayout, fetch: Fetch | None = None) -> None:
         self._settings, self._from_database = settings, settings.envelope == "debezium"
         self._is_json, (form, self._record) = settings.format == "json", _FORMATS[settings.format]
         self._is_bare_json = self._is_json and not self._from_database and settings.decimal_scale is None
         self.schemas = Schemas(form, fetch) if fetch and not self._is_bare_json else None
-        reading = settings.reading()
+        reading = settings.reading
         self._reading = replace(reading, time_unit=reading.time_unit or PRESET_TIME_UNITS.get(reading.preset or ""))
         named = {field: field for field in FIELDS} | reading.named
         self._fields = {field: [tuple(part.strip().split(".")) for part in named[field].split("+")] for field in FIELDS}

@@ -1,18 +1,20 @@
 """The Arrow table in which transactions travel, and its bridges to the detector and the store."""
 
+import time
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from detectors._stream import batch
+from detectors import streams
+from monitor.units import SECOND, format_time
 
 Table = Any
 Numbers = NDArray[np.int64]
 Position = TypeVar("Position", int, Numbers)
 
-PARTITION_BITS = batch.PARTITION_BITS
+PARTITION_BITS = streams.PARTITION_BITS
 EVENT_ORDER = ("time", "sequence", "position")
 TEXTS = ("source", "target", "id", "amount", "asset")
 SCHEMA = pa.schema([(name, pa.int64()) for name in EVENT_ORDER] + [(name, pa.large_string()) for name in TEXTS])
@@ -45,10 +47,16 @@ def text_buffers(column: Any) -> tuple[Numbers, NDArray[np.uint8]]:
     return offsets - offsets[0], np.frombuffer(data or b"", np.uint8)[offsets[0] : offsets[-1]]
 
 
+def to_columns(table: Table) -> streams.Columns:
+    """For the detector."""
+    times, sequence, position = (numbers(table, name) for name in EVENT_ORDER)
+    return streams.Columns(times, sequence, position, *(streams.Texts(*text_buffers(table[name])) for name in TEXTS))
+
+
 def is_in_event_order(table: Table) -> bool:
     """For a table whose rows are in order of position."""
-    time, sequence = numbers(table, "time"), numbers(table, "sequence")
-    return bool(((time[1:] > time[:-1]) | ((time[1:] == time[:-1]) & (sequence[1:] >= sequence[:-1]))).all())
+    times, sequence = numbers(table, "time"), numbers(table, "sequence")
+    return bool(((times[1:] > times[:-1]) | ((times[1:] == times[:-1]) & (sequence[1:] >= sequence[:-1]))).all())
 
 
 def in_event_order(table: Table) -> Table:
@@ -73,3 +81,16 @@ def from_bytes(data: bytes) -> Table:
 
 def concatenated(tables: list[Table]) -> Table:
     return pa.concat_tables(tables) if tables else SCHEMA.empty_table()
+
+
+def future_rows(table: Table, max_future_us: int) -> dict[int, Reject]:
+    """The rows dated further ahead of the wall clock than is allowed."""
+    times, positions = numbers(table, "time"), numbers(table, "position")
+    return {
+        row: Reject(int(positions[row]), "future", f"dated {format_time(int(times[row]))}, ahead of the wall clock")
+        for row in np.flatnonzero(times > time.time() * SECOND + max_future_us).tolist()
+    }
+
+
+def without_rows(table: Table, rows: list[int]) -> Table:
+    return table.take(np.delete(np.arange(table.num_rows), rows)) if rows else table

@@ -60,7 +60,11 @@ class Tokens(AbstractTokenProvider):  # type: ignore[misc]
         headers["Content-Type"] = "application/x-www-form-urlencoded"
         form = urlencode({"grant_type": "client_credentials"} | ({"scope": sasl.scope} if sasl.scope else {}))
         status, body = await http_call(
-            "POST", sasl.token_url.get_secret_value(), sasl.token_tls, headers, form.encode()
+            "POST",
+            sasl.token_url.get_secret_value(),
+            sasl.token_tls.context() if sasl.token_tls else None,
+            headers,
+            form.encode(),
         )
         grant = _Grant()
         with contextlib.suppress(ValueError):

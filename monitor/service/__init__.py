@@ -1,1 +1,1 @@
-"""The daemon: its pipeline, health and metrics."""
+"""What every part of a service needs: logs, metrics, health, tasks and retries."""

@@ -1,11 +1,11 @@
 """Calls to HTTP servers, with a deadline and with errors that are safe to log."""
 
 import base64
+import ssl
 
 import aiohttp
 
 from monitor.service.health import UnavailableError
-from monitor.settings.security import Tls
 
 DEADLINE_SECONDS = 10
 
@@ -15,14 +15,14 @@ def basic_authorization(username: str, password: str) -> dict[str, str]:
 
 
 async def http_call(
-    method: str, url: str, tls: Tls | None, headers: dict[str, str], body: bytes | None = None
+    method: str, url: str, tls: ssl.SSLContext | None, headers: dict[str, str], body: bytes | None = None
 ) -> tuple[int, bytes]:
     """The status and the body. Errors never quote the URL, which may hold a secret."""
     try:
         async with (
             aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(DEADLINE_SECONDS)) as session,
             session.request(
-                method, url, headers=headers, data=body, ssl=tls.context() if tls else True, allow_redirects=False
+                method, url, headers=headers, data=body, ssl=tls or True, allow_redirects=False
             ) as response,
         ):
             return response.status, await response.read()

@@ -5,7 +5,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, SecretStr, model_validator
 
-from monitor.inputs.mapping import FIELDS, PRESETS, Reading, check_joins
+from monitor.inputs.mapping import FIELDS, PRESETS, MessageLayout, Reading, check_joins
 from monitor.settings.fields import Count, ExistingFile, LocalPath, Name, Secret, Section, Servers, Size, Topic, Url
 from monitor.settings.security import Sasl, Tls
 from monitor.units import parse_encoding, parse_time_zone
@@ -60,6 +60,9 @@ class KafkaSource(KafkaConnection, _Mapped):
     registry: Registry | None = None
     max_message_size: Size = 1 << 20
     on_missing_offsets: Literal["stop", "skip"] = "stop"
+
+    def layout(self) -> MessageLayout:
+        return MessageLayout(reading=self.reading(), **self.model_dump(include=set(MessageLayout.__dataclass_fields__)))
 
     @model_validator(mode="after")
     def _has_registry(self) -> Self:

@@ -6,8 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from detectors._stream.filters import MAX_RULES
-from detectors._stream.rule import Rule
+from detectors.streams import MAX_RULES, Rule
 from monitor.alerts.cases import Grouping
 from monitor.errors import UsageError
 from monitor.inputs.ignore import ignored_accounts

@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 
 import msgspec
 
-from monitor.alerts.build import Json
+from monitor.alerts.records import Case, decode_notice
 from monitor.service.health import UnavailableError
 from monitor.service.peers import http_call
 from monitor.settings.connections import HttpSink
@@ -23,7 +23,7 @@ async def _post(settings: HttpSink, url: str, body: bytes, headers: dict[str, st
     headers = {"Content-Type": "application/json", **headers}
     if settings.token:
         headers["Authorization"] = f"Bearer {settings.token.get_secret_value()}"
-    status, _ = await http_call("POST", url, settings.tls, headers, body)
+    status, _ = await http_call("POST", url, settings.tls.context() if settings.tls else None, headers, body)
     if not 200 <= status < 300:
         raise UnavailableError(f"HTTP {status}")
 
@@ -54,21 +54,21 @@ class Alertmanager(Sink):
         self._settings, self._page_url = settings, page_url
         self._firing = min(max(timedelta(microseconds=cooldown_us), _SHORTEST_FIRING), timedelta(days=365))
 
-    def _alert(self, case: Json) -> Json:
+    def _alert(self, case: Case) -> dict[str, object]:
         return {
-            "labels": {"alertname": "RingwatchCase", "case": case["id"]},
+            "labels": {"alertname": "RingwatchCase", "case": case.id},
             "annotations": {
-                "summary": f"Money went round {len(case['ring'])} accounts (score {case['score']})",
-                "ring": " → ".join(case["ring"][:20] + case["ring"][:1]),
-                "rules": ", ".join(case["rules"]),
-                "score": str(case["score"]),
-                "amount": " ".join(filter(None, (case["amount"], case["asset"]))) or "unknown",
+                "summary": f"Money went round {len(case.ring)} accounts (score {case.score})",
+                "ring": " → ".join(case.ring[:20] + case.ring[:1]),
+                "rules": ", ".join(case.rules),
+                "score": str(case.score),
+                "amount": " ".join(filter(None, (case.amount, case.asset))) or "unknown",
             },
             "endsAt": (datetime.now(UTC) + self._firing).isoformat(),
-            "generatorURL": f"{self._page_url}#case={case['id']}",
+            "generatorURL": f"{self._page_url}#case={case.id}",
         }
 
     async def send(self, entries: list[Entry]) -> None:
-        alerts = [self._alert(msgspec.json.decode(entry.body)["case"]) for entry in entries]
+        alerts = [self._alert(decode_notice(entry.body).case) for entry in entries]
         url = self._settings.url.get_secret_value().rstrip("/").removesuffix(_ALERTS_PATH) + _ALERTS_PATH
         await _post(self._settings, url, msgspec.json.encode(alerts), {})

@@ -2,6 +2,7 @@
 
 import msgspec
 
+from monitor.alerts.records import decode_alert, encode
 from monitor.kafka.writer import Writer
 from monitor.settings.connections import KafkaConnection, KafkaSink
 from monitor.sinks.base import Sink
@@ -13,8 +14,8 @@ _MOST_BYTES = 1_000_000  # under Kafka's default limit, which aiokafka applies b
 def fitted(body: bytes) -> bytes:
     """Leave out the longest rings until the alert fits in a message: otherwise it would block all after it."""
     while len(body) > _MOST_BYTES:
-        alert = msgspec.json.decode(body)
-        body = msgspec.json.encode(alert | {"rings": alert["rings"][: len(alert["rings"]) // 2], "truncated": True})
+        alert = decode_alert(body)
+        body = encode(msgspec.structs.replace(alert, rings=alert.rings[: len(alert.rings) // 2], truncated=True))
     return body
 
 

@@ -3,8 +3,8 @@
 import asyncio
 import time
 
-from monitor.service.delivery import Delivery
-from monitor.service.pipeline import Pipeline
+from monitor.engine.delivery import Delivery
+from monitor.engine.pipeline import Pipeline
 from monitor.settings.connections import DemoSource
 from monitor.sources.payments import Payments
 from monitor.store.letters import Letter

@@ -8,15 +8,14 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from monitor.engine.delivery import Delivery
+from monitor.engine.pipeline import Pipeline
 from monitor.errors import UsageError
 from monitor.inputs.files import naming, read_transactions
-from monitor.inputs.table import PARTITION_BITS, SCHEMA, Numbers, Reject, Table, numbers
+from monitor.inputs.table import PARTITION_BITS, SCHEMA, Numbers, Reject, Table, future_rows, numbers, without_rows
 from monitor.inputs.text import read_bytes, to_utf8
 from monitor.service import logs
-from monitor.service.delivery import Delivery
-from monitor.service.pipeline import Pipeline
 from monitor.settings.connections import FileSource
-from monitor.sources.base import future_rows, without_rows
 from monitor.store.letters import Letter
 
 # A stretch of lines is delivered in event order. The stored offsets are its bounds and how many rows of it are done.

@@ -4,13 +4,13 @@ from collections.abc import Collection, Iterator
 
 import msgspec
 
-from monitor.alerts.cases import Case
+from monitor.alerts.cases import CaseFile
 from monitor.store.database import Database
 
-_decode = msgspec.json.Decoder(Case).decode
+_decode = msgspec.json.Decoder(CaseFile).decode
 
 
-def save(database: Database, cases: Collection[Case]) -> None:
+def save(database: Database, cases: Collection[CaseFile]) -> None:
     database.executemany(
         "INSERT INTO cases VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO UPDATE SET score = ?2, last_time = ?3, body = ?4",
         ((case.id, case.score, case.last_us, msgspec.json.encode(case)) for case in cases),
@@ -24,7 +24,7 @@ def save(database: Database, cases: Collection[Case]) -> None:
     database.executemany("INSERT OR IGNORE INTO case_tags VALUES (?, ?, ?)", tags)
 
 
-def active_since(database: Database, time: int) -> Iterator[Case]:
+def active_since(database: Database, time: int) -> Iterator[CaseFile]:
     return (_decode(body) for (body,) in database.execute("SELECT body FROM cases WHERE last_time >= ?", (time,)))
 
 
@@ -32,12 +32,12 @@ def expire(database: Database, before: int) -> None:
     database.execute("DELETE FROM cases WHERE id IN (SELECT id FROM cases WHERE last_time < ? LIMIT 2000)", (before,))
 
 
-def find(database: Database, case_id: str) -> Case | None:
+def find(database: Database, case_id: str) -> CaseFile | None:
     row = database.execute("SELECT body FROM cases WHERE id = ?", (case_id,)).fetchone()
     return _decode(row[0]) if row else None
 
 
-def ranked(database: Database, tags: dict[str, str], limit: int, offset: int) -> tuple[int, list[Case]]:
+def ranked(database: Database, tags: dict[str, str], limit: int, offset: int) -> tuple[int, list[CaseFile]]:
     """How many cases have all the tags (`account`, `rule`), and a page of them, highest score first."""
     condition = " AND ".join(["1", *["id IN (SELECT case_id FROM case_tags WHERE kind = ? AND tag = ?)"] * len(tags)])
     values = [value for tag in tags.items() for value in tag]

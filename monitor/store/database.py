@@ -128,7 +128,7 @@ def connect(state_dir: Path) -> Database:
         raise UsageError(f"there is no store in {state_dir}: the daemon has not run with these settings yet")
     if not path.stat().st_size:  # SQLite would take it for a new database and delete its log
         raise DamagedError("the file is empty")
-    database = sqlite3.connect(path, _BUSY_SECONDS, isolation_level=None, check_same_thread=False)
+    database = sqlite3.connect(path, timeout=_BUSY_SECONDS, isolation_level=None, check_same_thread=False)
     if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
         raise DamagedError("it is not a ringwatch store")
     if (version := database.execute("PRAGMA user_version").fetchone()[0]) > FORMAT_VERSION:

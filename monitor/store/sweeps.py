@@ -1,24 +1,28 @@
 """Sweep reports, the alerts that sweeps leave for the daemon, and the circuits that have been reported."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import msgspec
 
-from monitor.alerts.build import Json, circuit_key, encode
+from monitor.alerts.build import circuit_key
+from monitor.alerts.records import Alert, decode_alert, encode
 from monitor.store.database import Database
 from monitor.units import format_now, parse_time
+
+Report = dict[str, Any]
 
 _REPORTS_KEPT = 50
 
 
-def save_report(database: Database, number: int | None, report: Json) -> int:
+def save_report(database: Database, number: int | None, report: Report) -> int:
     """Store a new report, or update one; return its number."""
     number = database.execute("REPLACE INTO sweeps VALUES (?, ?)", (number, encode(report))).lastrowid or 0
     database.execute("DELETE FROM sweeps WHERE id <= ?", (number - _REPORTS_KEPT,))
     return number
 
 
-def last_report(database: Database, *, ended: bool = False) -> tuple[int, Json] | None:
+def last_report(database: Database, *, ended: bool = False) -> tuple[int, Report] | None:
     for number, body in database.execute("SELECT id, body FROM sweeps ORDER BY id DESC").fetchall():
         report = msgspec.json.decode(body)
         if not ended or report["status"] != "running":
@@ -33,14 +37,14 @@ def mark_failed(database: Database, problem: str | None = None) -> None:
         save_report(database, last[0], last[1] | ending)
 
 
-def remember(database: Database, alerts: Iterable[Json]) -> None:
+def remember(database: Database, alerts: Iterable[Alert]) -> None:
     """Note the circuit of each listed ring, for sweeps with `same_asset` and without."""
     rows = []
     for alert in alerts:
-        for ring in alert["rings"]:
-            assets = {transaction.get("asset", "") for transaction in ring["transactions"]}
-            keys = {circuit_key(ring["accounts"], asset) for asset in {"", *(assets if len(assets) == 1 else ())}}
-            rows += [(key, parse_time(alert["time"])) for key in keys]
+        for ring in alert.rings:
+            assets = {transaction.asset or "" for transaction in ring.transactions}
+            keys = {circuit_key(ring.accounts, asset) for asset in {"", *(assets if len(assets) == 1 else ())}}
+            rows += [(key, parse_time(alert.time)) for key in keys]
     database.executemany("INSERT INTO reported VALUES (?1, ?2) ON CONFLICT DO UPDATE SET time = MAX(time, ?2)", rows)
 
 
@@ -54,11 +58,11 @@ def forget_before(database: Database, time: int) -> None:
     )
 
 
-def leave_alerts(database: Database, alerts: list[Json]) -> None:
+def leave_alerts(database: Database, alerts: list[Alert]) -> None:
     database.executemany("INSERT INTO sweep_alerts VALUES (NULL, ?)", ((encode(alert),) for alert in alerts))
     remember(database, alerts)
 
 
-def take_alerts(database: Database) -> list[Json]:
+def take_alerts(database: Database) -> list[Alert]:
     rows = database.execute("DELETE FROM sweep_alerts RETURNING id, body").fetchall()
-    return [msgspec.json.decode(body) for _, body in sorted(rows)]
+    return [decode_alert(body) for _, body in sorted(rows)]

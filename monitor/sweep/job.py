@@ -4,7 +4,7 @@ from decimal import Decimal
 
 import msgspec
 
-from detectors._search.crew import usable_cores
+from detectors.graphs import usable_cores
 from monitor.settings.model import Settings, Sweep
 from monitor.units import SECOND
 

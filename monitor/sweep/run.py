@@ -11,21 +11,19 @@ from pathlib import Path
 
 import numpy as np
 
-from detectors._static.components import component_numbers
-from detectors._static.girth import shortest_cycle
-from detectors._static.problem import Arcs, Problem, pose
-from detectors._static.solve import Solver, Totals, read_logs
-from detectors._stream.findings import Finding, Ring
+from detectors.graphs import Arcs, Problem, Solver, Totals, component_numbers, pose, read_logs, shortest_cycle
+from detectors.streams import Finding, Ring
 from gpu.devices import NoDeviceError, choose, device_of
-from monitor.alerts.build import Json, build_alert, circuit_key
-from monitor.commands.output import by_length
+from monitor.alerts.build import build_alert, circuit_key
+from monitor.alerts.records import Alert
 from monitor.errors import UsageError
 from monitor.inputs.table import numbers
 from monitor.store import sweeps
 from monitor.store.database import Database, connect, exclusive, explained, transaction
+from monitor.store.sweeps import Report
 from monitor.sweep.job import Job
 from monitor.sweep.view import View, read_window
-from monitor.units import format_now, format_time
+from monitor.units import by_length, format_now, format_time
 
 _TOP_ACCOUNTS = 10
 
@@ -45,7 +43,7 @@ class _Sweep:
         self._deadline = self._began + job.seconds
         self._number: int | None = None
         self._totals = Totals()
-        self.report: Json = {
+        self.report: Report = {
             "status": "running",
             "started_at": format_now(),
             "complete_up_to_length": 0,
@@ -54,7 +52,7 @@ class _Sweep:
         }
         self.report |= {"min_length": job.min_length, "max_length": job.max_length, "gpu_faults": faults}
 
-    def save(self, alerts: list[Json], **news: object) -> None:
+    def save(self, alerts: list[Alert], **news: object) -> None:
         self.report |= {**news, "device": device_of(self._solver), "seconds": round(time.monotonic() - self._began, 3)}
         self.report["alerts"] += len(alerts)
         with transaction(self._database):
@@ -77,8 +75,8 @@ class _Sweep:
             shortest=[view.account(vertex) for vertex in shortest],
         )
 
-    def _new_alerts(self, view: View, problem: Problem) -> list[Json]:
-        alerts: list[Json] = []
+    def _new_alerts(self, view: View, problem: Problem) -> list[Alert]:
+        alerts: list[Alert] = []
         room = self._job.max_alerts - self.report["alerts"]
         with contextlib.closing(self._solver.logs(problem)) as logs:
             for vertices, ways in read_logs(takewhile(lambda _: time.monotonic() < self._deadline, logs)):
@@ -94,7 +92,7 @@ class _Sweep:
                 alerts.append(build_alert(self._job.name, finding))
         return alerts
 
-    def _statistics(self, view: View, problem: Problem) -> Json:
+    def _statistics(self, view: View, problem: Problem) -> Report:
         totals = self._totals
         counts = sum((row.astype(float) for row in totals.per_vertex.values()), np.zeros(problem.order))
         top = [vertex for vertex in np.argsort(-counts, kind="stable")[:_TOP_ACCOUNTS].tolist() if counts[vertex]]
@@ -137,7 +135,7 @@ class _Sweep:
         )
 
 
-def sweep(job: Job) -> Json:
+def sweep(job: Job) -> Report:
     """Run at the lowest priority and return the report. Its alerts wait in the store for the daemon."""
     state_dir, faults = Path(job.state_dir), list[str]()
     os.nice(19)

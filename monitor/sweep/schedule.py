@@ -4,18 +4,18 @@ import asyncio
 import contextlib
 import sys
 import time
+from collections.abc import Callable
 
 import msgspec
 
 from gpu.devices import NoDeviceError, check_available
-from monitor.alerts.build import Json
 from monitor.errors import UsageError
 from monitor.service import logs
 from monitor.service.metrics import Metrics
 from monitor.settings.model import Settings
-from monitor.sources.base import Source
 from monitor.store import sweeps
 from monitor.store.database import connect, exclusive
+from monitor.store.sweeps import Report
 from monitor.sweep.job import job_for
 from monitor.units import SECOND, parse_time
 
@@ -23,9 +23,9 @@ _GRACE_SECONDS = 300  # beyond the time limit: for compiling at low priority, an
 
 
 class Schedule:
-    def __init__(self, settings: Settings, metrics: Metrics, source: Source) -> None:
+    def __init__(self, settings: Settings, metrics: Metrics, is_its_turn: Callable[[], bool]) -> None:
         self.settings = settings
-        self._metrics, self._source = metrics, source
+        self._metrics, self._is_its_turn = metrics, is_its_turn
 
     def check_device(self) -> None:
         if self.settings.sweep and self.settings.sweep.device == "gpu":
@@ -34,7 +34,7 @@ class Schedule:
             except NoDeviceError as error:
                 raise UsageError(f"sweep.device: {error}") from error
 
-    def _last_report(self, problem: str | None = None) -> Json | None:
+    def _last_report(self, problem: str | None = None) -> Report | None:
         """With `problem`, first close a report that was left open. Raises `UsageError` while a sweep is running."""
         state_dir = self.settings.state_dir
         with exclusive(state_dir, "sweep"), contextlib.closing(connect(state_dir)) as database:
@@ -62,7 +62,7 @@ class Schedule:
         last_words = errors.decode(errors="replace").strip().rpartition("\n")[2]
         return f"it ended with status {process.returncode}: {last_words}".rstrip(": ") if process.returncode else None
 
-    def _account(self, report: Json | None, problem: str | None) -> None:
+    def _account(self, report: Report | None, problem: str | None) -> None:
         metrics = self._metrics
         metrics.sweeps.labels("failed" if problem or not report else report["status"]).inc()
         if problem or not report:
@@ -87,7 +87,7 @@ class Schedule:
         while True:
             await asyncio.sleep(0.2)
             sweep = self.settings.sweep
-            if not sweep or not self._source.sweeps or time.time() < ended + sweep.every / SECOND:
+            if not sweep or not self._is_its_turn() or time.time() < ended + sweep.every / SECOND:
                 continue
             try:
                 await asyncio.to_thread(self._last_report)

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from detectors._static.problem import Arcs
-from detectors._stream.batch import Transaction
+from detectors.graphs import Arcs
+from detectors.streams import Transaction
 from monitor.inputs.table import Numbers, Table, concatenated, numbers
 from monitor.store import blocks
 from monitor.store.database import Database, transaction

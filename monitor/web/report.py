@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from importlib.resources import files
 from pathlib import Path
 
-from monitor.alerts.build import encode
-from monitor.alerts.cases import WEIGHTS, Case
+from monitor.alerts.cases import WEIGHTS, CaseFile
+from monitor.alerts.records import encode
 from monitor.errors import UsageError
 
 SCRIPTS = ("dom.js", "figures.js", "app.js")
@@ -36,7 +36,7 @@ def render_page(embedded: object = None) -> str:
     return static_text("index.html").format_map(parts)
 
 
-def write_report(path: Path, cases: Sequence[Case], source: str, transactions: int, rejected: int) -> None:
+def write_report(path: Path, cases: Sequence[CaseFile], source: str, transactions: int, rejected: int) -> None:
     shown = [case.detail() for case in cases[:_MOST_CASES]]
     report = {"source": source, "transactions": transactions, "rejected": rejected, "total": len(cases), "cases": shown}
     try:

@@ -11,7 +11,7 @@ from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from monitor import __version__
-from monitor.alerts.build import encode
+from monitor.alerts.records import encode
 from monitor.alerts.schema import json_schema
 from monitor.errors import UsageError
 from monitor.inputs.normalise import account_name

@@ -1,4 +1,4 @@
-"""The wheel, installed outside the checkout from a git URL, has all that the daemon needs."""
+"""The wheel, installed outside the checkout from a git URL, has all that the daemon and the library need."""
 
 import os
 import shutil
@@ -10,10 +10,10 @@ import zipfile
 from tests.support import ROOT, fetch, json_lines, tool
 from tests.waiting import free_port, wait_for
 
-PACKAGES = ("detectors", "gpu", "monitor")
+PACKAGES = ("detectors", "gpu", "monitor", "ringwatch")
 
 
-def test_a_wheel_built_from_a_git_url_runs_the_demo_with_its_page_and_kernel_sources(tmp_path):
+def test_a_wheel_built_from_a_git_url_runs_the_demo_and_the_manuals_python(tmp_path):
     repository, site, port = tmp_path / "repository", tmp_path / "site", free_port()
     for package in PACKAGES:
         shutil.copytree(ROOT / package, repository / package, ignore=shutil.ignore_patterns("__pycache__"))
@@ -37,6 +37,13 @@ def test_a_wheel_built_from_a_git_url_runs_the_demo_with_its_page_and_kernel_sou
         "PYTHONPATH": f"{site}:{sysconfig.get_path('purelib')}",
         "RINGWATCH_HTTP__LISTEN": f"127.0.0.1:{port}",
     }
+    manual = shutil.copy(ROOT / "docs/python.md", tmp_path)
+    check = "import doctest, ringwatch, sys; print(*doctest.testfile(sys.argv[1], False), ringwatch.__file__)"
+    ran = subprocess.run(
+        [sys.executable, "-S", "-c", check, manual], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    failed, tried, origin = ran.stdout.split()[-3:]
+    assert (failed, origin) == ("0", str(site / "ringwatch/__init__.py")) and int(tried) > 15, ran
     with (tmp_path / "out").open("w") as out:
         command = sys.executable, "-S", site / "bin/ringwatch", "run", "--demo"
         daemon = subprocess.Popen(command, cwd=tmp_path, env=environment, stdout=out)

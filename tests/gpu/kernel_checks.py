@@ -10,11 +10,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from detectors._native.integers import SATURATED
-from detectors._static.girth import shortest_cycle
-from detectors._static.named import from_pairs
-from detectors._static.problem import Arcs, pose
-from detectors._static.solve import Cpu
+from detectors.graphs import SATURATED, Arcs, Cpu, from_pairs, pose, shortest_cycle
 from gpu.devices import choose, device_of, open_cuda
 from gpu.solver import Gpu
 from monitor.cli import build_parser

@@ -7,8 +7,7 @@ import subprocess
 import pyarrow.parquet
 import pytest
 
-from detectors._stream.batch import Transaction
-from detectors._stream.findings import Finding, Ring
+from detectors.streams import Finding, Ring, Transaction
 from monitor.alerts.build import build_alert
 from monitor.alerts.cases import CaseBook, Grouping
 from monitor.inputs.table import concatenated
@@ -28,9 +27,9 @@ def alert(accounts, time=0, amounts=None, assets=None):
 
 
 def test_a_ring_gives_its_duration_its_smallest_hop_and_the_share_that_came_back():
-    [ring] = alert("abc", amounts=["100.00", "9e1", "95"])["rings"]
+    [ring] = alert("abc", amounts=["100.00", "9e1", "95"]).to_dict()["rings"]
     assert (ring["duration_seconds"], ring["amount"], ring["returned_share"]) == (2, "9e1", 0.95)
-    [exchanged] = alert("abc", amounts=["100", "1", "80"], assets=["EUR", "BTC", "EUR"])["rings"]
+    [exchanged] = alert("abc", amounts=["100", "1", "80"], assets=["EUR", "BTC", "EUR"]).to_dict()["rings"]
     assert "amount" not in exchanged and exchanged["returned_share"] == 0.8
 
 

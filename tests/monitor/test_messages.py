@@ -28,7 +28,7 @@ def decode(messages, documents=None, **options):
 
     options |= {"registry": {"url": "http://127.0.0.1:1"}} if documents else {}
     settings = KafkaSource(kind="kafka", bootstrap_servers="127.0.0.1:1", topic="t", **options)
-    decoder = MessageDecoder(settings, fetch if documents else None)
+    decoder = MessageDecoder(settings.layout(), fetch if documents else None)
     values = [json.dumps(message).encode() if isinstance(message, dict) else message for message in messages]
     batch = Messages.of(values, np.arange(len(values)), [1_700_000_000_123] * len(values))
     if documents:

@@ -3,7 +3,10 @@ import json
 
 import pytest
 
-from monitor.sinks.kafka import fitted
+from detectors.streams import Columns, Crew, Rule, Stream, Transaction
+from monitor.alerts.build import build_alert
+from monitor.alerts.records import encode
+from monitor.sinks import kafka
 from monitor.sinks.local import File
 from monitor.store.outbox import Entry
 
@@ -39,7 +42,12 @@ def test_rotation_starts_a_new_file_and_foreign_text_is_kept(tmp_path):
     assert (tmp_path / "old").read_bytes() + path.read_bytes().removeprefix(b"a note\n") == WHOLE
 
 
-def test_an_alert_too_large_for_kafka_keeps_its_id_its_counts_and_its_shortest_rings():
-    rings = [{"id": str(n), "accounts": ["x" * 100_000]} for n in range(30)]
-    alert = json.loads(fitted(json.dumps({"id": "a", "ring_count": 30, "rings": rings}).encode()))
-    assert alert == {"id": "a", "ring_count": 30, "rings": rings[:7], "truncated": True}
+def test_an_alert_too_large_for_kafka_keeps_its_id_its_counts_and_its_shortest_rings(monkeypatch):
+    stream = Stream([Rule(kind="temporal", window_us=9, max_rings=30)], Crew(1))
+    hops = [hop for n in range(30) for hop in (("a", f"{n:01000}"), (f"{n:01000}", "b"))] + [("b", "a")]
+    payments = [Transaction(n % 2 + (n == 60) * 2, 0, n, *hop) for n, hop in enumerate(hops)]
+    alert = build_alert("rule", stream.feed(Columns.of(sorted(payments))).findings[0])
+    monkeypatch.setattr(kafka, "_MOST_BYTES", 30_000)
+    whole = alert.to_dict()
+    assert json.loads(kafka.fitted(encode(alert))) == whole | {"rings": whole["rings"][:7], "truncated": True}
+    assert whole["ring_count"] == 30

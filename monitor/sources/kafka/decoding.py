@@ -9,13 +9,12 @@ import numpy as np
 
 from monitor.inputs.framing import with_header
 from monitor.inputs.messages import MessageDecoder, Messages
-from monitor.inputs.table import PARTITION_BITS, Reject, Table
+from monitor.inputs.table import PARTITION_BITS, Reject, Table, future_rows, without_rows
 from monitor.service import logs
 from monitor.service.health import Health, UnavailableError
 from monitor.service.metrics import Metrics
 from monitor.service.peers import basic_authorization, http_call
 from monitor.settings.connections import KafkaSource, Registry
-from monitor.sources.base import future_rows, without_rows
 from monitor.store.letters import Letter
 
 LIGHT_MESSAGES = 1000
@@ -28,7 +27,7 @@ async def _ask_registry(registry: Registry, path: str) -> Any:
     password = registry.password.get_secret_value() if registry.password else ""
     headers = basic_authorization(registry.username, password) if registry.username else {}
     url = f"{registry.url.get_secret_value().rstrip('/')}/{path}"
-    status, body = await http_call("GET", url, registry.tls, headers)
+    status, body = await http_call("GET", url, registry.tls.context() if registry.tls else None, headers)
     try:
         answer = msgspec.json.decode(body, type=dict[str, Any])
     except ValueError:  # a proxy's error page, even a 404, is not the registry's word
@@ -61,7 +60,7 @@ class Decoding:
             assert registry
             return await health.retry("registry", lambda: _ask_registry(registry, path))
 
-        self._decoder = MessageDecoder(settings, fetch if registry else None)
+        self._decoder = MessageDecoder(settings.layout(), fetch if registry else None)
 
     def forget_unknown_schemas(self) -> None:
         if self._decoder.schemas:

@@ -9,11 +9,11 @@ from aiokafka.errors import GroupAuthorizationFailedError, UnknownMemberIdError
 from aiokafka.protocol.commit import OffsetCommitRequest
 from aiokafka.protocol.coordination import FindCoordinatorRequest
 
+from monitor.engine.delivery import Progress
 from monitor.kafka.brokers import error_name
 from monitor.kafka.gaps import COMMITTED, Request
 from monitor.kafka.topic import Topic
 from monitor.service import logs
-from monitor.service.delivery import Progress
 from monitor.service.health import UnavailableError
 from monitor.service.peers import DEADLINE_SECONDS
 from monitor.settings.fields import Address

@@ -4,10 +4,10 @@ from collections.abc import Collection, Mapping
 
 import msgspec
 
+from monitor.engine.pipeline import Pipeline
 from monitor.errors import UsageError
 from monitor.service import logs
 from monitor.service.metrics import Metrics
-from monitor.service.pipeline import Pipeline
 from monitor.settings.connections import KafkaSource
 from monitor.sources.kafka.fetcher import Cursor
 from monitor.sources.kafka.ledger import Commit

@@ -11,16 +11,16 @@ from pathlib import Path
 
 import numpy as np
 
+from monitor.engine.commit import Engine
+from monitor.engine.delivery import Delivery
+from monitor.engine.pipeline import Pipeline
 from monitor.inputs.messages import Messages
 from monitor.inputs.table import SCHEMA, numbers, split_position
 from monitor.kafka.brokers import Brokers
 from monitor.kafka.topic import Topic
 from monitor.service import logs
-from monitor.service.delivery import Delivery
-from monitor.service.engine import Engine
 from monitor.service.health import Health, UnavailableError
 from monitor.service.metrics import Metrics
-from monitor.service.pipeline import Pipeline
 from monitor.service.tasks import until_first_ends
 from monitor.settings.connections import KafkaSource
 from monitor.settings.model import Stream

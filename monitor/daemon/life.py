@@ -9,16 +9,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from detectors._native.jit import compile_imported
-from detectors._search.crew import Crew, usable_cores
+from detectors.streams import Crew, compile_kernels, usable_cores
 from monitor import __version__
+from monitor.daemon import parts
+from monitor.engine.commit import Engine
+from monitor.engine.lane import Lane
+from monitor.engine.pipeline import Pipeline
 from monitor.errors import UsageError
-from monitor.service import logs, parts, systemd
-from monitor.service.engine import Engine
+from monitor.service import logs, systemd
 from monitor.service.health import Health
-from monitor.service.lane import Lane
 from monitor.service.metrics import Metrics
-from monitor.service.pipeline import Pipeline
 from monitor.service.tasks import cancel_all, in_own_thread, until_first_ends
 from monitor.settings.model import Settings
 from monitor.sinks.base import Courier
@@ -40,7 +40,7 @@ class Daemon:
         self._threads = settings.threads or usable_cores()
         self._source = parts.make_source(settings, self._metrics, self._health)
         self._server = Server(settings, self._metrics, self._health)
-        self._schedule = Schedule(settings, self._metrics, self._source)
+        self._schedule = Schedule(settings, self._metrics, lambda: self._source.sweeps)
         self._lane = Lane(settings.state_dir, self._threads, settings.stream.finish_timeout / SECOND)
         self._stop_asked, self._reload_asked = asyncio.Event(), asyncio.Event()
         self._couriers: list[Courier] = []
@@ -76,7 +76,7 @@ class Daemon:
             contextlib.closing(await asyncio.to_thread(open_for_daemon, settings.state_dir, identity))
         )
         self._reader = stack.enter_context(contextlib.closing(connect(settings.state_dir)))
-        await in_own_thread(lambda: compile_imported("_stream"))
+        await in_own_thread(compile_kernels)
         crew = stack.enter_context(contextlib.closing(Crew(self._threads)))
         engine = await asyncio.to_thread(Engine, database, settings, crew, self._metrics, self._health)
         self._pipeline = stack.enter_context(contextlib.closing(Pipeline(engine, self._wake_couriers)))
@@ -100,7 +100,14 @@ class Daemon:
 
     async def _tick(self) -> None:
         cursors = {courier.name: courier.cursor for courier in self._couriers}
-        await self._pipeline.call(lambda engine: engine.tick(cursors, self._lane))
+
+        def chores(engine: Engine) -> None:
+            with engine.committing():
+                engine.collect(self._lane)
+                engine.tidy()
+                engine.acknowledge(cursors)
+
+        await self._pipeline.call(chores)
         for courier in self._couriers:
             self._metrics.sink_backlog.labels(courier.name).set(self._pipeline.engine.last_entry - courier.cursor.entry)
 
@@ -145,7 +152,7 @@ class Daemon:
         """At the end of a file, unfinished searches are waited for too; after a signal they wait in the store."""
         engine, delivered = self._pipeline.engine, [courier.cursor.entry for courier in self._couriers]
         await self._tick()
-        finishing = engine.waiting_jobs and not self._stop_asked.is_set()
+        finishing = engine.follow_ups.waiting and not self._stop_asked.is_set()
         return not finishing and all(entry == engine.last_entry for entry in delivered)
 
     async def _drain(self) -> None:

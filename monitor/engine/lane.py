@@ -11,12 +11,9 @@ from pathlib import Path
 
 import msgspec
 
-from detectors._search.crew import SLICE_STEPS, Crew
-from detectors._stream.batch import Transaction
-from detectors._stream.detector import Interrupted, finish
-from detectors._stream.findings import Finding
-from detectors._stream.rule import Rule
-from monitor.alerts.build import Json, build_alert
+from detectors.streams import SLICE_STEPS, Crew, Finding, Interrupted, Rule, Transaction, finish
+from monitor.alerts.build import build_alert
+from monitor.alerts.records import Alert
 from monitor.store.database import Database, connect
 
 
@@ -30,8 +27,8 @@ class Job(msgspec.Struct):
     transactions: list[Transaction]
 
 
-def store_job(database: Database, alert: Json, rule: Rule, finding: Finding) -> None:
-    job = Job(alert["id"], alert["rule"], replace(rule, ignore=frozenset()), finding.owned, finding.unfinished)
+def store_job(database: Database, alert: Alert, rule: Rule, finding: Finding) -> None:
+    job = Job(alert.id, alert.rule, replace(rule, ignore=frozenset()), finding.owned, finding.unfinished)
     database.execute("INSERT INTO unfinished VALUES (NULL, ?)", (msgspec.json.encode(job),))
 
 
@@ -47,14 +44,14 @@ class Lane:
     """Reads jobs from the store, oldest first. The engine commits the results: a follow-up alert, or `None`."""
 
     def __init__(self, state_dir: Path, threads: int, timeout_seconds: float) -> None:
-        self.results = queue.SimpleQueue[tuple[int, Job, Json | None]]()
+        self.results = queue.SimpleQueue[tuple[int, Job, Alert | None]]()
         self._state_dir, self._threads, self._timeout_seconds = state_dir, threads, timeout_seconds
         self._stopping = threading.Event()
 
     def stop(self) -> None:
         self._stopping.set()
 
-    def _finish(self, job: Job, crew: Crew) -> Json | None:
+    def _finish(self, job: Job, crew: Crew) -> Alert | None:
         deadline = time.monotonic() + self._timeout_seconds
 
         def heartbeat() -> None:

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from monitor.service.delivery import Delivery
-from monitor.service.engine import Engine
+from monitor.engine.commit import Engine
+from monitor.engine.delivery import Delivery
 
 Result = TypeVar("Result")
 

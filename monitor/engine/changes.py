@@ -12,12 +12,12 @@ from dataclasses import replace
 import msgspec
 import numpy as np
 
-from detectors._stream.batch import ACCEPTED, DUPLICATE, LATE
+from detectors.streams import ACCEPTED, DUPLICATE, LATE
+from monitor.engine.delivery import Delivery
+from monitor.engine.shard import Shard, Taken
 from monitor.inputs.debezium import UPDATE_CHANGES, Change
 from monitor.inputs.table import TEXTS, Reject, Table, numbers
-from monitor.service.delivery import Delivery
 from monitor.service.metrics import Metrics
-from monitor.service.shard import Shard, Taken
 from monitor.store import blocks, captured
 from monitor.store.database import Database, transaction
 
@@ -95,7 +95,7 @@ class Changes:
             elif verdict == LATE and event_time <= self._forgotten[number] and delivery.changes[row] != Change.INSERT:
                 taken.verdicts[at] = DUPLICATE
         if delivery.silent:  # whoever alerted on these has also seen those before them
-            self._forget(number, shard.horizon)
+            self._forget(number, shard.stream.horizon)
         for reason, count in skipped.items():
             self._metrics.skipped.labels(reason).inc(count)
         return sifted, taken

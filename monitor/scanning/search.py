@@ -7,15 +7,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from detectors._search.crew import Crew
-from detectors._stream.batch import DUPLICATE, Batch
-from detectors._stream.detector import Counts, Detector, warm_up
-from detectors._stream.findings import Finding
-from detectors._stream.rule import Rule
-from monitor.inputs.batches import MAX_BATCH_ROWS, fill_batch
-from monitor.inputs.table import Table
+from detectors.streams import DUPLICATE, Counts, Crew, Finding, Rule, Stream, warm_up
+from monitor.inputs.table import Table, to_columns
 
-_LISTING_BATCH_ROWS = 4096  # bounds the findings held at once
+_LEAST_ROWS, _MOST_ROWS = 4096, 65_536  # in a batch. Listing takes the least, to bound the findings held at once
 
 
 @dataclass
@@ -44,17 +39,15 @@ def scan_table(
     """Yield the findings and fill in `outcome`. The first `context_rows` rows only fill the window."""
     with closing(Crew(threads)) as crew:
         warm_up(crew, counting)
-        detector, batch = Detector([rule], crew, counting=counting), Batch()
-        size = min(max(table.num_rows // 16, _LISTING_BATCH_ROWS), MAX_BATCH_ROWS) if counting else _LISTING_BATCH_ROWS
-        for start in range(0, context_rows, size):
-            detector.insert(fill_batch(batch, table.slice(start, min(size, context_rows - start))))
+        stream = Stream([rule], crew, counting=counting, history=[to_columns(table.slice(0, context_rows))])
+        size = min(max(table.num_rows // 16, _LEAST_ROWS), _MOST_ROWS) if counting else _LEAST_ROWS
         for start in range(context_rows, table.num_rows, size):
-            fill_batch(batch, table.slice(start, size))
+            columns = to_columns(table.slice(start, size))
             began = time.perf_counter()
-            findings = detector.feed(batch)
+            verdicts, findings = stream.feed(columns)
             outcome.search_seconds += time.perf_counter() - began
-            outcome.duplicates += int(np.count_nonzero(batch.verdict.view(batch.size) == DUPLICATE))
+            outcome.duplicates += int(np.count_nonzero(verdicts == DUPLICATE))
             outcome.incomplete += sum(bool(finding.unfinished) for finding in findings)
-            progress(batch.size)
+            progress(len(columns))
             yield from findings
-        outcome.counts = detector.counts()
+        outcome.counts = stream.counts()

@@ -11,16 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from detectors._static.components import Indices
-from detectors._static.problem import Problem
-from detectors._static.solve import Cpu, Solver, Totals
-from detectors._stream.findings import Finding
-from detectors._stream.rule import Rule
+from detectors.graphs import Cpu, Indices, Problem, Solver, Totals
+from detectors.streams import Finding, Rule
 from gpu.devices import NoDeviceError, choose
-from monitor.commands.output import note
-from monitor.errors import FatalError, UsageError
+from monitor.errors import FatalError, UsageError, note
 from monitor.inputs.table import Table, from_bytes, numbers, to_bytes
-from monitor.scanning import Outcome, scan_table
+from monitor.scanning.search import Outcome, scan_table
 
 _TASKS_PER_THREAD = 8
 _MOST_ROWS_PER_TASK = 250_000

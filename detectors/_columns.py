@@ -1,0 +1,52 @@
+"""Transactions as plain arrays: what a stream is fed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from detectors._stream.batch import NUMBER_COLUMNS, TEXT_COLUMNS, Batch, Transaction
+
+
+class Texts(NamedTuple):
+    """As Arrow lays them out: text `i` is the UTF-8 in `data[offsets[i]:offsets[i + 1]]`."""
+
+    offsets: NDArray[np.int64]
+    data: NDArray[np.uint8]
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The fields of `Transaction`, for any number of rows. A name or an id has at most 1,024 bytes, an amount 128."""
+
+    time: NDArray[np.int64]
+    sequence: NDArray[np.int64]
+    position: NDArray[np.int64]
+    source: Texts
+    target: Texts
+    id: Texts
+    amount: Texts
+    asset: Texts
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    @staticmethod
+    def of(transactions: Sequence[Transaction]) -> "Columns":
+        def texts(name: str) -> Texts:
+            encoded = [getattr(transaction, name).encode() for transaction in transactions]
+            return Texts(np.cumsum([0, *map(len, encoded)]), np.frombuffer(b"".join(encoded), np.uint8))
+
+        time, sequence, position = np.array([it[:3] for it in transactions], np.int64).reshape(-1, 3).T
+        return Columns(time, sequence, position, *map(texts, TEXT_COLUMNS))
+
+    def copy_to(self, batch: Batch, start: int, stop: int) -> None:
+        batch.size = stop - start
+        for name in NUMBER_COLUMNS:
+            getattr(batch, name).assign(getattr(self, name)[start:stop])
+        for name in TEXT_COLUMNS:
+            offsets, data = getattr(self, name)
+            getattr(batch, name).offsets.assign(offsets[start : stop + 1] - offsets[start])
+            getattr(batch, name).data.assign(data[offsets[start] : offsets[stop]])

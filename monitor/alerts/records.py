@@ -1,0 +1,112 @@
+"""Alerts, rings and cases as they are published. Each encodes to its JSON, without the fields that it does not have."""
+
+from typing import Any
+
+import msgspec
+
+encode = msgspec.json.encode
+
+
+class Record(msgspec.Struct, kw_only=True, omit_defaults=True, repr_omit_defaults=True, gc=False):
+    def to_dict(self) -> dict[str, Any]:
+        """As its JSON would read."""
+        plain: dict[str, Any] = msgspec.to_builtins(self)
+        return plain
+
+
+class Transaction(Record, kw_only=True):
+    """Times are ISO 8601 in UTC, and amounts have the digits that came in."""
+
+    id: str | None = None
+    source: str
+    target: str
+    time: str
+    amount: str | None = None
+    asset: str | None = None
+
+
+class Ring(Record, kw_only=True):
+    """A closing transaction and a sequence of accounts. `transactions` is one of its cycles, in the money's order."""
+
+    id: str
+    accounts: list[str]
+    cycle_count: int
+    transactions: list[Transaction]
+    duration_seconds: float
+    amount: str | None = None
+    returned_share: float | None = None
+
+
+class Alert(Record, kw_only=True):
+    """The cycles of one rule that the arrival of `trigger` completed. `ringwatch schema` describes each field."""
+
+    schema: int
+    id: str
+    rule: str
+    time: str
+    complete: bool
+    trigger: Transaction
+    ring_count: int
+    cycle_count: int
+    rings: list[Ring]
+    saturated: bool = False
+    supersedes: str | None = None
+    truncated: bool = False
+
+
+class ScoredRing(Ring, kw_only=True):
+    rule: str
+    factors: dict[str, float]
+
+
+class Event(Record, kw_only=True):
+    """An alert, as its case remembers it."""
+
+    id: str
+    rule: str
+    time: str
+    complete: bool
+    ring_count: int
+    cycle_count: int
+
+
+class CaseSummary(Record, kw_only=True):
+    """The fields from `ring` on are those of its best ring."""
+
+    id: str
+    score: float
+    factors: dict[str, float]
+    rules: list[str]
+    accounts: list[str]
+    first_time: str
+    last_time: str
+    alert_count: int
+    ring: list[str]
+    amount: str | None
+    asset: str | None
+    returned_share: float | None
+    duration_seconds: float
+
+
+class Case(CaseSummary, kw_only=True):
+    """Alerts that share accounts, with the best of their rings. It draws itself in a notebook."""
+
+    rings: list[ScoredRing]
+    events: list[Event]
+
+    def _repr_html_(self) -> str:
+        from monitor.alerts.drawing import draw_case
+
+        return draw_case(self)
+
+
+class Notice(Record, kw_only=True):
+    """What a sink that pages people is sent."""
+
+    schema: int
+    id: str
+    case: Case
+
+
+decode_alert = msgspec.json.Decoder(Alert).decode
+decode_notice = msgspec.json.Decoder(Notice).decode

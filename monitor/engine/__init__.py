@@ -1,0 +1,1 @@
+"""The engine: the windows, the one commit, and the background lane."""

@@ -1,0 +1,50 @@
+"""Keep, count and log dead letters."""
+
+from collections import Counter
+
+import numpy as np
+
+from detectors.streams import LATE
+from monitor.engine.delivery import Delivery
+from monitor.engine.shard import Taken
+from monitor.inputs.table import Reject, numbers, split_position
+from monitor.service import logs
+from monitor.service.metrics import Metrics
+from monitor.settings.model import Stream
+from monitor.store import letters
+from monitor.store.database import Database
+from monitor.units import SECOND, format_duration
+
+_LOGGED_PER_TICK = 5  # the store has them all
+
+
+class Rejects:
+    """All its methods run inside the engine's transaction."""
+
+    def __init__(self, database: Database, settings: Stream, metrics: Metrics) -> None:
+        self._database, self._settings, self._metrics, self._logged = database, settings, metrics, 0
+
+    def save(self, delivery: Delivery, taken: Taken) -> None:
+        """Those that the source made, and one for each row that the window refused."""
+        dead = list(delivery.letters)
+        if late := np.flatnonzero(taken.verdicts == LATE).tolist():
+            positions = numbers(delivery.table, "position")
+            detail = f"over {format_duration(self._settings.allowed_lateness)} behind the stream"
+            dead += [delivery.letter_for(row, Reject(int(positions[row]), "late", detail)) for row in late]
+        letters.delete(self._database, delivery.replayed)
+        letters.add(self._database, dead)
+        for reason, count in Counter(letter.reason for letter in dead).items():
+            self._metrics.rejects.labels(reason).inc(count)
+        for letter in dead[: max(_LOGGED_PER_TICK - self._logged, 0)]:
+            offset, partition = split_position(letter.position)
+            logs.warning("dead letter", reason=letter.reason, partition=partition, offset=offset, detail=letter.detail)
+        self._logged += len(dead)
+
+    def cancel_replay(self, delivery: Delivery) -> None:
+        letters.unmark(self._database, delivery.replayed)
+        logs.warning("cannot replay dead letters of a partition that another replica holds", partition=delivery.shard)
+
+    def tidy(self) -> None:
+        self._logged = 0
+        if expired := letters.expire(self._database, self._settings.dead_letter_retention / SECOND):
+            logs.warning("deleted dead letters past their retention", count=expired)

@@ -1,0 +1,151 @@
+"""Keyword arguments as the rule and the reading that they stand for. What is wrong names its argument."""
+
+import contextlib
+import os
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from datetime import timedelta
+from decimal import Decimal
+from numbers import Integral
+from typing import Any, TypeVar
+
+from detectors.streams import Rule
+from monitor.errors import UsageError, quote
+from monitor.inputs.ignore import ignored_accounts
+from monitor.inputs.mapping import FIELDS, PRESETS, TIME_UNITS, Reading, check_joins, parse_columns
+from monitor.units import parse_amount, parse_duration, parse_encoding, parse_ratio, parse_time_zone
+
+Value = TypeVar("Value")
+Duration = str | timedelta
+Amount = str | int | float | Decimal
+PathLike = str | os.PathLike[str]
+
+_FLAG = re.compile(
+    r"--(columns|time-unit|date-order|decimal-mark|encoding|ties|budget|scheduler)"
+    r"(?: ('[^']*'|\w+=\S+|mdy|dmy|sequence|[.,](?= |$)))?"
+)
+
+
+class ArgumentError(ValueError):
+    """A call is wrong. `argument` is the name of the argument to change, with which the message starts."""
+
+    def __init__(self, argument: str, problem: str) -> None:
+        super().__init__(argument, problem)
+        self.argument = argument
+
+    def __str__(self) -> str:
+        return ": ".join(self.args)
+
+
+def in_keywords(message: str) -> str:
+    """A message of the command, with its flags as keywords."""
+
+    def keyword(match: re.Match[str]) -> str:
+        return match[1].replace("-", "_") + (f'="{match[2].strip(chr(39))}"' if match[2] else "")
+
+    return _FLAG.sub(keyword, message)
+
+
+@contextlib.contextmanager
+def blaming(argument: str) -> Iterator[None]:
+    """An error that says which option would help is that option's."""
+    try:
+        yield
+    except UsageError as error:
+        remedy = _FLAG.search(str(error))
+        raise ArgumentError(remedy[1].replace("-", "_") if remedy else argument, in_keywords(str(error))) from None
+
+
+def checked(name: str, value: Any, parse: Callable[[Any], Value]) -> Value:
+    try:
+        return parse(value)
+    except (ValueError, TypeError, UsageError) as error:
+        raise ArgumentError(name, str(error)) from None
+
+
+def optional(name: str, value: Any, parse: Callable[[Any], Value]) -> Value | None:
+    return None if value is None else checked(name, value, parse)
+
+
+def one_of(choices: Collection[str]) -> Callable[[Any], str]:
+    def parse(value: Any) -> str:
+        if not isinstance(value, str) or value not in choices:
+            raise ValueError(f"{quote(value)} is not one of {', '.join(map(repr, choices))}")
+        return value
+
+    return parse
+
+
+def count(value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) < 2**62:
+        raise ValueError(f"{value!r} is not a whole number from 1 up")
+    return int(value)
+
+
+def flag(value: Any) -> bool:
+    if value not in (True, False):
+        raise ValueError(f"{value!r} is neither True nor False")
+    return bool(value)
+
+
+def text(value: Any) -> str:
+    if not isinstance(value, str) or not value:
+        raise ValueError(f"{value!r} is not a text")
+    return value
+
+
+def duration(value: Any) -> int:
+    if isinstance(value, timedelta) and value >= timedelta(0):
+        return parse_duration(f"{value // timedelta(microseconds=1)}us")
+    return parse_duration(value)
+
+
+def _ratio(value: Any) -> tuple[Decimal, Decimal]:
+    if not isinstance(value, Iterable):
+        raise ValueError(f"{value!r} is not a pair of low and high, such as (0.8, 1)")
+    return parse_ratio(value if isinstance(value, str) else ":".join(map(str, value)))
+
+
+def _columns(value: Any) -> dict[str, str]:
+    if isinstance(value, str):
+        return parse_columns(value)
+    if not isinstance(value, Mapping):
+        raise ValueError('give a dictionary, such as {"source": "payer", "target": "payee"}')
+    return check_joins({one_of(FIELDS)(field): str(column) for field, column in value.items()})
+
+
+def _accounts(value: Any) -> list[str]:
+    return [str(value)] if isinstance(value, str | Integral) else [str(account) for account in value]
+
+
+def make_rule(given: Mapping[str, Any]) -> Rule:
+    """`given` holds the caller's keyword arguments by name."""
+    listed = checked("ignore", given["ignore"], _accounts)
+    values: dict[str, Any] = {
+        "kind": checked("rule", given["rule"], one_of(("temporal", "bounded"))),
+        "window_us": checked("window", given["window"], duration),
+        "ignore": checked("ignore_file", given["ignore_file"], lambda path: ignored_accounts(listed, path)),
+        "budget_steps": optional("budget", given["budget"], count),
+    }
+    always: dict[str, Callable[[Any], Any]] = {"min_length": count, "max_rings": count, "same_asset": flag}
+    for name, parse in (always | {"ties": one_of(("strict", "sequence")), "engine": text}).items():
+        values[name] = checked(name, given[name], parse)
+    maybe: dict[str, Callable[[Any], Any]] = {"max_length": count, "min_amount": parse_amount, "hop_ratio": _ratio}
+    for name, parse in maybe.items():
+        values[name] = optional(name, given[name], parse)
+    try:
+        return Rule(**values)
+    except ValueError as error:
+        raise ArgumentError(re.findall("min_length|max_length|hop_ratio|engine", str(error))[0], str(error)) from None
+
+
+def make_reading(given: Mapping[str, Any]) -> Reading:
+    return Reading(
+        columns=optional("columns", given["columns"], _columns) or {},
+        preset=optional("preset", given["preset"], one_of(PRESETS)),
+        time_unit=optional("time_unit", given["time_unit"], one_of(TIME_UNITS)),
+        time_zone=checked("time_zone", str(given["time_zone"]), parse_time_zone),
+        date_order=optional("date_order", given["date_order"], one_of(("mdy", "dmy"))),
+        decimal_mark=optional("decimal_mark", given["decimal_mark"], one_of((".", ","))),
+        encoding=optional("encoding", given.get("encoding"), parse_encoding),
+    )

@@ -1,0 +1,129 @@
+"""`ringwatch.Monitor`."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from detectors.streams import LATE, Crew, Stream, usable_cores
+from monitor.alerts.build import build_alert
+from monitor.alerts.records import Alert
+from monitor.inputs import table
+from monitor.inputs.mapping import PRESET_TIME_UNITS, matching_preset
+from monitor.inputs.table import PARTITION_BITS, future_rows, numbers, to_columns, without_rows
+from monitor.library import arguments
+from monitor.library.arguments import Amount, Duration, PathLike, blaming, checked, optional
+from monitor.library.reading import Reject, read_frame, reported
+from monitor.scanning.job import check_columns
+from monitor.units import format_duration
+
+
+class Monitor:
+    """A sliding window under one rule, for a consumer of your own. It stores nothing.
+
+    The keywords are those of `scan`, and two of the daemon's: a row more than `allowed_lateness` behind the stream, or
+    more than `max_future` ahead of the wall clock, is rejected. Use it from one thread at a time.
+
+    >>> with Monitor(rule="temporal", window="1m") as monitor:
+    ...     monitor.feed([{"source": "a", "target": "b", "time": 10}])
+    ...     [alert.cycle_count for alert in monitor.feed([{"source": "b", "target": "a", "time": 20}])]
+    []
+    [1]
+    """
+
+    def __init__(
+        self,
+        *,
+        rule: str,
+        window: Duration,
+        min_length: int = 2,
+        max_length: int | None = None,
+        ties: str = "strict",
+        same_asset: bool = False,
+        min_amount: Amount | None = None,
+        hop_ratio: str | tuple[Amount, Amount] | None = None,
+        ignore: Iterable[str] = (),
+        ignore_file: PathLike | None = None,
+        name: str = "scan",
+        max_rings: int = 10,
+        budget: int | None = None,
+        engine: str = "auto",
+        threads: int | None = None,
+        columns: Mapping[str, str | int] | str | None = None,
+        preset: str | None = None,
+        time_unit: str | None = None,
+        time_zone: str = "UTC",
+        date_order: str | None = None,
+        decimal_mark: str | None = None,
+        allowed_lateness: Duration = "1h",
+        max_future: Duration = "10m",
+    ) -> None:
+        given = dict(locals())
+        self.rejects: list[Reject] = []
+        """The rows of the last batch that could not be used. They are also warned of."""
+        self._rule, self._reading = arguments.make_rule(given), arguments.make_reading(given)
+        self._name = checked("name", name, arguments.text)
+        self._lateness_us = checked("allowed_lateness", allowed_lateness, arguments.duration)
+        self._max_future_us = checked("max_future", max_future, arguments.duration)
+        self._crew = Crew(optional("threads", threads, arguments.count) or usable_cores())
+        self._stream: Stream | None = Stream([self._rule], self._crew, lateness_us=self._lateness_us)
+        self._keys = {part.strip() for column in self._reading.named.values() for part in column.split("+")}
+        self._rows = 0
+
+    def _read(self, batch: Any) -> tuple[table.Table, list[table.Reject]]:
+        """Dictionaries may leave out a key, so one batch of them says little of what the stream has."""
+        is_records = isinstance(batch, list | tuple)
+        if is_records and not batch:
+            return table.SCHEMA.empty_table(), []
+        with blaming("batch"):
+            opened, file = read_frame(batch, self._reading, expected=sorted(self._keys), settling=False)
+            if not self._reading.time_unit and (
+                unit := PRESET_TIME_UNITS.get(matching_preset(opened.names, self._reading) or "")
+            ):
+                self._reading = replace(self._reading, time_unit=unit)
+                return self._read(batch)
+            if not is_records:
+                check_columns(self._rule, file.columns)
+        self._keys |= {part for column in file.columns.values() for part in column.split("+")}
+        future = future_rows(file.table, self._max_future_us)
+        return without_rows(file.table, list(future)), file.rejects + list(future.values())
+
+    def _take(self, batch: Any, searching: bool) -> list[Alert]:
+        if not self._stream:
+            raise RuntimeError("this monitor is closed")
+        rows, rejects = self._read(batch)
+        positions, first = numbers(rows, "position"), self._rows
+        self._rows += rows.num_rows + len(rejects)
+        numbered = rows.set_column(2, "position", pa.array(positions + (first << PARTITION_BITS)))
+        verdicts, findings = (self._stream.feed if searching else self._stream.fill)(to_columns(numbered))
+        detail = f"over {format_duration(self._lateness_us)} behind the stream"
+        rejects += [
+            table.Reject(position, "late", detail) for position in positions[np.flatnonzero(verdicts == LATE)].tolist()
+        ]
+        self.rejects = reported(sorted(rejects), False, lambda position: position >> PARTITION_BITS, depth=3)
+        return [build_alert(self._name, finding) for finding in findings]
+
+    def feed(self, batch: Any) -> list[Alert]:
+        """Take rows in their order of arrival, and return the alerts that they raise.
+
+        `batch` is a list of dictionaries, or a table of Arrow, pandas or Polars. Each value is read by itself, as in a
+        message: day and month, or a decimal comma, are never inferred from other rows.
+        """
+        return self._take(batch, searching=True)
+
+    def fill(self, batch: Any) -> None:
+        """Take rows that were alerted on before, without searching them: to restore the window after a restart."""
+        self._take(batch, searching=False)
+
+    def close(self) -> None:
+        """Free the window and end the threads."""
+        self._stream = None
+        self._crew.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

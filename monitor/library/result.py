@@ -1,0 +1,103 @@
+"""What a scan found."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from monitor.alerts.cases import CaseFile
+from monitor.alerts.drawing import draw_cases
+from monitor.alerts.records import Alert, Case
+from monitor.inputs.files import TransactionFile
+from monitor.inputs.table import PARTITION_BITS, TEXTS, Numbers, numbers
+from monitor.library.arguments import ArgumentError
+from monitor.library.reading import Reject
+from monitor.scanning.job import ranked_cases
+
+
+class Cases(list[Case]):
+    def __getitem__(self, index: Any) -> Any:
+        found = super().__getitem__(index)
+        return Cases(found) if isinstance(index, slice) else found
+
+    def _repr_html_(self) -> str:
+        return draw_cases(self)
+
+
+def row_numbers(file: TransactionFile, positions: Numbers) -> Numbers:
+    """The rows at these positions, from 0. A file's header, comments and empty lines are no rows; a bad one is."""
+    if not file.has_lines:
+        return positions >> PARTITION_BITS
+    every = np.append(numbers(file.table, "position"), np.array([it.position for it in file.rejects], np.int64))
+    return np.searchsorted(np.sort(every), positions)
+
+
+class ScanResult:
+    """What `scan` found.
+
+    `counts` is what `ringwatch scan --count` prints. `rejects` are the rows that could not be used, and `summary` says
+    in words how the input was read. `alerts`, `rings` and `cases` are below.
+    """
+
+    def __init__(
+        self,
+        file: TransactionFile,
+        counts: dict[str, Any],
+        summary: str,
+        rejects: list[Reject],
+        found: tuple[list[Alert], Numbers] | None,
+        grouping: tuple[int | None, Any],
+    ) -> None:
+        self.counts, self.summary, self.rejects = counts, summary, rejects
+        self._file, self._found, self._grouping = file, found, grouping
+
+    def __repr__(self) -> str:
+        return f"<ringwatch.ScanResult\n{self.summary}>"
+
+    def _listed(self) -> tuple[list[Alert], Numbers]:
+        """The alerts, and the position of each transaction of each of their rings."""
+        if self._found is None:
+            raise ArgumentError("count", "with count=True, a scan has only counts")
+        return self._found
+
+    @property
+    def alerts(self) -> list[Alert]:
+        """In event order, as the command prints them."""
+        return self._listed()[0]
+
+    @cached_property
+    def rings(self) -> Any:
+        """An Arrow table with a row for each hop of each ring that the alerts list.
+
+        `row` is the hop's place in the input, from 0, and `hop` its place in the ring. The other columns are
+        `alert_id`, `ring_id`, `length`, `cycle_count`, and the hop's `source`, `target`, `time`, `id`, `amount` and
+        `asset` as they were read. From a file there is also `line`.
+        """
+        (alerts, positions), table = self._listed(), self._file.table
+        rings = [(alert.id, ring) for alert in alerts for ring in alert.rings]
+        lengths = np.array([len(ring.accounts) for _, ring in rings], np.int64)
+        owners = np.repeat(np.arange(len(rings)), lengths)
+        order = np.argsort(numbers(table, "position"))
+        hops = table.take(order[np.searchsorted(numbers(table, "position"), positions, sorter=order)])
+        columns = {
+            "alert_id": pa.array([alert_id for alert_id, _ in rings], pa.large_string()).take(owners),
+            "ring_id": pa.array([ring.id for _, ring in rings], pa.large_string()).take(owners),
+            "length": lengths[owners],
+            "cycle_count": np.array([ring.cycle_count for _, ring in rings], np.int64)[owners],
+            "hop": np.arange(len(owners)) - (np.cumsum(lengths) - lengths)[owners],
+            "row": row_numbers(self._file, positions),
+            **({"line": positions >> PARTITION_BITS} if self._file.has_lines else {}),
+            "time": hops["time"].cast(pa.timestamp("us", "UTC")),
+        }
+        return pa.table(columns | {name: pc.if_else(pc.equal(hops[name], ""), None, hops[name]) for name in TEXTS})
+
+    @cached_property
+    def _ranked(self) -> list[CaseFile]:
+        return ranked_cases(self.alerts, *self._grouping)
+
+    @cached_property
+    def cases(self) -> list[Case]:
+        """By falling score. The list, any slice of it, and each case draw themselves in a notebook."""
+        return Cases(case.detail() for case in self._ranked)

@@ -1,0 +1,106 @@
+"""`ringwatch.scan`."""
+
+import os
+from array import array
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from monitor.alerts.build import build_alert
+from monitor.inputs.files import TransactionFile, naming, read_transactions
+from monitor.inputs.mapping import Reading
+from monitor.inputs.table import in_event_order
+from monitor.inputs.text import read_bytes
+from monitor.library import arguments
+from monitor.library.arguments import Amount, Duration, PathLike, blaming, checked, optional
+from monitor.library.reading import read_frame, reported
+from monitor.library.result import ScanResult, row_numbers
+from monitor.scanning.job import Scan, check_columns
+from monitor.units import parse_amount
+from monitor.web.report import write_report
+
+
+def _read(table: Any, reading: Reading) -> TransactionFile:
+    if isinstance(table, str | os.PathLike):
+        with naming(os.fspath(table)):
+            return read_transactions(read_bytes(os.fspath(table)), reading)
+    _, file = read_frame(table, reading)
+    file.table = in_event_order(file.table)
+    return file
+
+
+def scan(
+    table: Any,
+    *,
+    rule: str,
+    window: Duration,
+    min_length: int = 2,
+    max_length: int | None = None,
+    ties: str = "strict",
+    same_asset: bool = False,
+    min_amount: Amount | None = None,
+    hop_ratio: str | tuple[Amount, Amount] | None = None,
+    ignore: Iterable[str] = (),
+    ignore_file: PathLike | None = None,
+    name: str = "scan",
+    max_rings: int = 10,
+    budget: int | None = None,
+    engine: str = "auto",
+    threads: int | None = None,
+    scheduler: str | None = None,
+    columns: Mapping[str, str | int] | str | None = None,
+    preset: str | None = None,
+    time_unit: str | None = None,
+    time_zone: str = "UTC",
+    date_order: str | None = None,
+    decimal_mark: str | None = None,
+    encoding: str | None = None,
+    count: bool = False,
+    case_span: Duration | None = None,
+    full_amount: Amount | None = None,
+    report: PathLike | None = None,
+) -> ScanResult:
+    """Find every cycle in a table of transactions, in any order of rows.
+
+    `table` is a path, a table of Arrow, pandas or Polars, or a list of dictionaries. The keywords are the options of
+    `ringwatch scan`; with `count=True` only counts are kept, which is much quicker where there are many alerts. A row
+    that cannot be used is warned of and listed in `rejects`. Anything else that is wrong raises `ArgumentError`.
+
+    >>> payments = {"from": ["a", "b", "c"], "to": ["b", "c", "a"], "time": [10, 20, 30]}
+    >>> scan(payments, rule="temporal", window="1m").alerts[0].rings[0].accounts
+    ['a', 'b', 'c']
+    """
+    given = dict(locals())
+    made, reading = arguments.make_rule(given), arguments.make_reading(given)
+    name, counting = checked("name", name, arguments.text), checked("count", count, arguments.flag)
+    threads, scheduler = optional("threads", threads, arguments.count), optional("scheduler", scheduler, arguments.text)
+    grouping = optional("case_span", case_span, arguments.duration), optional("full_amount", full_amount, parse_amount)
+    page = optional("report", report, Path)
+    with blaming("table"):
+        file = _read(table, reading)
+        file.check_usable()
+        check_columns(made, file.columns)
+
+    job, alerts, positions = Scan(file, made, threads, scheduler), [], array("q")
+    listing = not counting or page is not None
+    with blaming("scheduler"):
+        for finding in job.findings(not listing):
+            alerts.append(build_alert(name, finding))
+            positions.extend(hop.position for ring in finding.rings for hop in ring.transactions)
+    bad = np.array([reject.position for reject in file.rejects], np.int64)
+    rows = dict(zip(bad.tolist(), row_numbers(file, bad).tolist(), strict=True)) if file.rejects else {}
+    result = ScanResult(
+        file,
+        job.counts(),
+        arguments.in_keywords("\n".join(job.summary(bool(time_unit)))),
+        reported(file.rejects, file.has_lines, rows.__getitem__, depth=2),
+        (alerts, np.array(positions, np.int64)) if listing else None,
+        grouping,
+    )
+    if page:
+        with blaming("report"):
+            source = Path(table).name if file.has_lines else "a table"
+            write_report(page, result._ranked, source, file.table.num_rows, len(file.rejects))
+    return result

@@ -1,0 +1,1 @@
+"""One rule over a whole table, on this machine or on Dask."""

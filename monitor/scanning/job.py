@@ -1,0 +1,100 @@
+"""One scan, as the command and the library both run it."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from detectors.streams import SATURATED, Finding, Rule, usable_cores
+from monitor.alerts.cases import CaseBook, CaseFile, Grouping
+from monitor.alerts.records import Alert
+from monitor.errors import UsageError
+from monitor.inputs.files import TransactionFile, skipped_rows
+from monitor.inputs.table import numbers
+from monitor.scanning.search import Outcome, scan_table
+from monitor.units import DAY, by_length, format_time, parse_time
+
+_MANY_TIES = 0.2
+
+
+def check_columns(rule: Rule, fields: Iterable[str]) -> None:
+    for name, needed in (("amount", rule.needs_amount), ("asset", rule.same_asset)):
+        if needed and name not in fields:
+            raise UsageError(f"the rule needs an {name}, but no column gives one: add {name}=COLUMN to --columns")
+
+
+@dataclass
+class Scan:
+    file: TransactionFile
+    rule: Rule
+    threads: int | None = None
+    scheduler: str | None = None
+    outcome: Outcome = field(default_factory=Outcome)
+
+    def findings(self, counting: bool, progress: Callable[[int], object] = lambda rows: None) -> Iterator[Finding]:
+        """Run it. With `counting` there are none, except for searches that run out of budget."""
+        table = self.file.table
+        if self.scheduler:
+            from monitor.scanning.cluster import scan_on_cluster
+
+            return scan_on_cluster(
+                self.scheduler, table, self.rule, self.outcome, self.threads or 1, counting, progress
+            )
+        threads = self.threads or usable_cores()
+        return scan_table(table, self.rule, self.outcome, threads=threads, counting=counting, progress=progress)
+
+    def counts(self) -> dict[str, Any]:
+        outcome, counts = self.outcome, self.outcome.counts
+        return {
+            "transactions": self.file.table.num_rows - outcome.duplicates,
+            "rejected": len(self.file.rejects),
+            "duplicates": outcome.duplicates,
+            "closing_transactions": counts.closing_transactions,
+            "rings": counts.rings.total(),
+            "cycles": min(counts.cycles.total(), SATURATED),
+            "rings_by_length": by_length(counts.rings),
+            "cycles_by_length": by_length(counts.cycles),
+            "complete": not outcome.incomplete,
+            "saturated": counts.cycles.total() >= SATURATED,
+            "search_seconds": round(outcome.search_seconds, 6),
+        }
+
+    def summary(self, unit_was_given: bool) -> Iterator[str]:
+        """What was read and found, and what a user may have overlooked."""
+        file, outcome, counts = self.file, self.outcome, self.outcome.counts
+        times = numbers(file.table, "time")
+        settled = (("time unit", file.reading.time_unit), ("date order", file.reading.date_order))
+        yield "columns: " + ", ".join(f"{name}={column!r}" for name, column in file.columns.items())
+        yield (
+            f"{len(times):,} transactions from {format_time(int(times[0]))} to {format_time(int(times[-1]))}"
+            + "".join(f", {name} {value}" for name, value in settled if value)
+        )
+        yield from file.notes + skipped_rows(file.rejects, file.has_lines)
+        if outcome.duplicates:
+            yield f"{outcome.duplicates:,} repeat an earlier transaction (same id, same content) and count once"
+        yield (
+            f"cycles: {counts.cycles.total():,}, rings: {counts.rings.total():,}, "
+            f"closing transactions: {counts.closing_transactions:,}"
+        )
+        if outcome.incomplete:
+            yield f"{outcome.incomplete:,} searches ran out of --budget, so these counts are lower bounds"
+        if not unit_was_given and file.reading.time_unit == "s" and times[-1] < DAY and len(times) > 100:
+            yield "hint: the times are small numbers, read as seconds; if they count days or steps, give --time-unit"
+        ties = np.count_nonzero(times[1:] == times[:-1]) / len(times)
+        if self.rule.kind == "temporal" and self.rule.ties == "strict" and ties > _MANY_TIES:
+            yield (
+                f"hint: {ties:.0%} of the transactions have the same time as the one before, and equal times cannot "
+                "follow each other in a cycle; for blocks or dates alone, try --ties sequence"
+            )
+
+
+def ranked_cases(alerts: Iterable[Alert], span_us: int | None, full_amount: Any) -> list[CaseFile]:
+    """From alerts in event order."""
+    usual = Grouping()
+    book = CaseBook(Grouping(span_us=span_us or usual.span_us, full_amount=float(full_amount or usual.full_amount)))
+    cases: list[CaseFile] = []
+    for alert in alerts:
+        cases += book.close_idle(parse_time(alert.time))
+        book.file(alert)
+    return sorted(cases + book.close_idle(SATURATED), key=lambda case: (-case.score, case.first_us, case.id))
