@@ -10,6 +10,7 @@ from typing import Any
 import msgspec
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from monitor.errors import UsageError, quote
 from monitor.inputs.delimited import COMMENT_SIGNS, Cells, Layout, find_layout, read_cells
@@ -79,8 +80,13 @@ def flat(table: Table) -> Table:
 def plain_column(column: Any, name: str) -> Any:
     """An Arrow column in a type that `normalise` takes."""
     kind = column.type
-    if pa.types.is_nested(kind):
-        raise UsageError(f"the column {quote(name)} holds {column.type}, not text or numbers")
+    if pa.types.is_run_end_encoded(kind):
+        return plain_column(pc.run_end_decode(column), name)
+    is_span = pa.types.is_duration(kind) or pa.types.is_interval(kind)
+    if is_span or pa.types.is_nested(kind) or getattr(kind, "extension_name", "").startswith("pandas."):
+        raise UsageError(f"the column {quote(name)} holds {column.type}, not text, numbers or times")
+    if pa.types.is_float16(kind):
+        return column.cast(pa.float32())
     if pa.types.is_dictionary(column.type):
         chunks = [plain_column(chunk.dictionary, name).take(chunk.indices) for chunk in column.chunks]
         return pa.chunked_array(chunks, chunks[0].type if chunks else pa.string())

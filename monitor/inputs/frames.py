@@ -2,16 +2,23 @@
 
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from monitor.errors import UsageError
+from monitor.errors import UsageError, quote
 from monitor.inputs.delimited import Cells
 from monitor.inputs.files import Opened, flat, plain_column
 from monitor.inputs.mapping import distinct_names
-from monitor.inputs.records import Problem, leaf_paths, to_column, value_at
+from monitor.inputs.objects import object_column
+from monitor.inputs.records import Problem, leaf_paths, value_at
+
+_Column = Callable[[int, dict[int, Problem]], Any]
+"""Gives the column of that number, as Arrow or as a list, and notes the rows that are unusable."""
+_Shape = tuple[Sequence[Any], int, _Column]
+"""The names of the columns, the number of rows, and the columns."""
 
 
 def _is_from(value: Any, package: str, *classes: str) -> bool:
@@ -20,12 +27,22 @@ def _is_from(value: Any, package: str, *classes: str) -> bool:
     return module is not None and isinstance(value, tuple(getattr(module, name) for name in classes))
 
 
-def _opened(names: Sequence[Any], size: int, column: Callable[[int, dict[int, Problem]], Any]) -> Opened:
+def _opened(names: Sequence[Any], size: int, column: _Column, mark: str | None) -> Opened:
     labels = distinct_names([str(name) for name in names])
+
+    def typed(index: int, problems: dict[int, Problem]) -> Any:
+        try:
+            values = column(index, problems)
+        except (pa.ArrowException, TypeError) as error:
+            raise UsageError(f"the column {quote(labels[index])} cannot be used: {error}") from error
+        values = object_column(values, labels[index], problems, mark) if isinstance(values, list) else values
+        return plain_column(
+            values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values]), labels[index]
+        )
 
     def read(wanted: Sequence[int]) -> Cells:
         problems: dict[int, Problem] = {}
-        columns = {index: plain_column(pa.chunked_array([column(index, problems)]), labels[index]) for index in wanted}
+        columns = {index: typed(index, problems) for index in wanted}
         rows = np.delete(np.arange(size), list(problems))
         kept = {index: it.take(rows) for index, it in columns.items()} if problems else columns
         return Cells(kept, rows, [(row, detail) for row, (_, detail) in sorted(problems.items())])
@@ -33,70 +50,71 @@ def _opened(names: Sequence[Any], size: int, column: Callable[[int, dict[int, Pr
     return Opened(labels, read)
 
 
-def _from_objects(values: Iterable[Any], name: object, problems: dict[int, Problem]) -> Any:
-    """Each keeps its own digits, as it would not in an Arrow column of decimals."""
-    plain = (
-        str(it) if isinstance(it, np.datetime64) else it.item() if isinstance(it, np.generic) else it for it in values
-    )
-    return to_column([None if isinstance(it, float) and it != it else it for it in plain], (str(name),), problems)
-
-
-def _open_pandas(frame: Any) -> Opened:
+def _open_pandas(frame: Any) -> _Shape:
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
 
-    def column(index: int, problems: dict[int, Problem]) -> Any:
+    def column(index: int, _: object) -> Any:
         series = frame.iloc[:, index]
-        if series.dtype == object:
-            return _from_objects(series.where(series.notna(), None).tolist(), series.name, problems)
-        return pa.array(series)
+        kind = getattr(series.dtype, "categories", series).dtype
+        if kind.name.startswith("period"):
+            raise TypeError("it holds periods, not times: convert it with to_timestamp")
+        return series.tolist() if kind.name == "object" else pa.array(series)
 
-    return _opened(list(frame.columns), len(frame), column)
+    return list(frame.columns), len(frame), column
 
 
-def _open_arrow(table: Any) -> Opened:
+def _open_arrow(table: Any) -> _Shape:
     table = flat(table)
-    return _opened(table.column_names, table.num_rows, lambda index, _: table.column(index))
+    return table.column_names, table.num_rows, lambda index, _: table.column(index)
 
 
-def _open_polars(frame: Any) -> Opened:
-    polars = sys.modules["polars"]
+def _open_polars(frame: Any) -> _Shape:
+    polars, frame = sys.modules["polars"], frame.lazy().collect()
     wide = {kind: polars.String for name in ("Int128", "UInt128") if (kind := getattr(polars, name, None))}
-    return _open_arrow(frame.lazy().collect().cast(wide).to_arrow())  # Arrow has no integer that wide
+    names, size, column = _open_arrow(frame.cast(wide).to_arrow())  # Arrow has no integer that wide
+    objects = {name for name, kind in frame.schema.items() if kind == polars.Object}  # Arrow would get their addresses
+    return names, size, lambda at, bad: frame[names[at]].to_list() if names[at] in objects else column(at, bad)
 
 
-def _open_records(records: Sequence[Any], expected: Iterable[str]) -> Opened:
-    if strange := next(
-        (f"item {at} is {type(it).__name__}" for at, it in enumerate(records) if not isinstance(it, dict)), ""
-    ):
-        raise UsageError(f"{strange}, not a dictionary")
-    paths = {".".join(map(str, path)): path for record in records for path in leaf_paths(record)}
+def _open_records(records: Sequence[Any], expected: Iterable[str]) -> _Shape:
+    strange = {row: type(it).__name__ for row, it in enumerate(records) if not isinstance(it, dict)}
+    if records and len(strange) == len(records) and records[0] is not None:
+        raise UsageError(f"its items are {strange[0]}, not dictionaries")
+    paths = {".".join(map(str, path)): path for it in records if isinstance(it, dict) for path in leaf_paths(it)}
     paths |= {name: tuple(name.split(".")) for name in expected if name not in paths}
     names = list(paths)
 
     def column(index: int, problems: dict[int, Problem]) -> Any:
-        return _from_objects((value_at(record, paths[names[index]]) for record in records), names[index], problems)
+        problems |= {row: ("unreadable", f"it is {kind}, not a dictionary") for row, kind in strange.items()}
+        return [value_at(record, paths[names[index]]) for record in records]
 
-    return _opened(names, len(records), column)
+    return names, len(records), column
 
 
-def open_frame(data: Any, expected: Iterable[str] = ()) -> Opened:
-    """Rows are numbered from 0. In dictionaries, an `expected` key that none has reads as empty."""
+def _shape(data: Any, expected: Iterable[str]) -> _Shape:
     if _is_from(data, "pandas", "DataFrame"):
         return _open_pandas(data)
     if _is_from(data, "polars", "DataFrame", "LazyFrame"):
         return _open_polars(data)
     if isinstance(data, list | tuple):
         return _open_records(data, expected)
-    if isinstance(data, Mapping) and all(isinstance(it, list | tuple | np.ndarray) for it in data.values()):
+    if isinstance(data, Mapping) and all(isinstance(it, list | tuple) or np.ndim(it) == 1 for it in data.values()):
         names, sizes = list(data), {len(it) for it in data.values()}
         if len(sizes) > 1:
             raise UsageError("its columns differ in length")
-        return _opened(
-            names, max(sizes, default=0), lambda at, problems: _from_objects(data[names[at]], names[at], problems)
-        )
+        return names, max(sizes, default=0), lambda index, _: list(data[names[index]])
     if hasattr(data, "__arrow_c_stream__"):
         return _open_arrow(pa.table(data))
     raise UsageError(
-        f"a {type(data).__name__} is no table: give one of Arrow, pandas or Polars, or a list of dictionaries"
+        f"this {type(data).__name__} is no table: give one of Arrow, pandas or Polars, a list of dictionaries or a "
+        "dictionary of lists"
     )
+
+
+def open_frame(data: Any, expected: Iterable[str]) -> Callable[[str | None], Opened]:
+    """Rows are numbered from 0. In dictionaries, an `expected` key that none has reads as empty.
+
+    The result takes the decimal mark that text will be read with.
+    """
+    return partial(_opened, *_shape(data, expected))

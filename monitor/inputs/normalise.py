@@ -68,6 +68,9 @@ def _name(field: str, parts: Sequence[Any], verdicts: _Verdicts) -> Any:
         sizes, raw = np.diff(offsets), data.tobytes()
         if field in ("source", "target"):
             verdicts.reject(sizes == 0, "missing_field", text, lambda _: f"no {field}")
+        if pa.types.is_floating(part.type):
+            rounded = np.abs(part.to_numpy(zero_copy_only=False)) >= 2 ** (24 if part.type == pa.float32() else 53)
+            verdicts.reject(rounded, "bad_text", text, lambda it: f"the {field} {it} is a float that has lost digits")
         verdicts.reject(
             sizes > MAX_TEXT_BYTES,
             "bad_text",

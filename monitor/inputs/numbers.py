@@ -57,12 +57,12 @@ def as_text(column: Any) -> Any:
         digits = pc.cast(pc.if_else(whole, column, None), pa.int64()).cast(pa.string())
         column = pc.coalesce(digits, column.cast(pa.string()))
     elif pa.types.is_binary(column.type) or pa.types.is_fixed_size_binary(column.type):
-        column = pa.array([raw and _binary_text(raw) for raw in column.to_pylist()], pa.string())
+        column = pa.array([raw and binary_text(raw) for raw in column.to_pylist()], pa.string())
     if column.type != pa.string():
         column = column.cast(pa.string())
     return pc.utf8_trim_whitespace(column.fill_null("") if column.null_count else column)
 
 
-def _binary_text(raw: bytes) -> str:
+def binary_text(raw: bytes) -> str:
     text = raw.decode(errors="replace")
     return text if text.isprintable() and "\ufffd" not in text else "0x" + raw.hex()

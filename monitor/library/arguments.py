@@ -13,6 +13,9 @@ from detectors.streams import Rule
 from monitor.errors import UsageError, quote
 from monitor.inputs.ignore import ignored_accounts
 from monitor.inputs.mapping import FIELDS, PRESETS, TIME_UNITS, Reading, check_joins, parse_columns
+from monitor.inputs.numbers import as_text
+from monitor.inputs.objects import object_column
+from monitor.inputs.records import Problem
 from monitor.units import parse_amount, parse_duration, parse_encoding, parse_ratio, parse_time_zone
 
 Value = TypeVar("Value")
@@ -78,7 +81,7 @@ def one_of(choices: Collection[str]) -> Callable[[Any], str]:
 
 def count(value: Any) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) < 2**62:
-        raise ValueError(f"{value!r} is not a whole number from 1 up")
+        raise ValueError(f"{value!r} is not a whole number from 1 to 2^62")
     return int(value)
 
 
@@ -115,7 +118,14 @@ def _columns(value: Any) -> dict[str, str]:
 
 
 def _accounts(value: Any) -> list[str]:
-    return [str(value)] if isinstance(value, str | Integral) else [str(account) for account in value]
+    if getattr(value, "ndim", 1) > 1 or hasattr(value, "columns"):
+        raise ValueError("give one column, or a list of accounts")
+    value = value.to_pylist() if hasattr(value, "to_pylist") else value
+    accounts, problems = [value] if isinstance(value, str | bytes | Integral) else list(value), dict[int, Problem]()
+    names: list[str] = as_text(object_column(accounts, "", problems, None)).to_pylist()
+    if problems:
+        raise ValueError(f"{accounts[min(problems)]!r} is neither text nor a number")
+    return names
 
 
 def make_rule(given: Mapping[str, Any]) -> Rule:

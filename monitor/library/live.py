@@ -1,23 +1,32 @@
 """`ringwatch.Monitor`."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from detectors.streams import LATE, Crew, Stream, usable_cores
 from monitor.alerts.build import build_alert
 from monitor.alerts.records import Alert
+from monitor.errors import UsageError
 from monitor.inputs import table
-from monitor.inputs.mapping import PRESET_TIME_UNITS, matching_preset
+from monitor.inputs.files import TransactionFile
+from monitor.inputs.mapping import PRESET_TIME_UNITS, REQUIRED, matching_preset
 from monitor.inputs.table import PARTITION_BITS, future_rows, numbers, to_columns, without_rows
+from monitor.inputs.times import COMPACT_DATE, find_time_unit
 from monitor.library import arguments
 from monitor.library.arguments import Amount, Duration, PathLike, blaming, checked, optional
 from monitor.library.reading import Reject, read_frame, reported
 from monitor.scanning.job import check_columns
-from monitor.units import format_duration
+from monitor.units import SECOND, format_duration
+
+
+def _may_have_own_names(record: Any) -> bool:
+    return not isinstance(record, dict) or not record or "source" in record or "target" in record
 
 
 class Monitor:
@@ -70,7 +79,17 @@ class Monitor:
         self._crew = Crew(optional("threads", threads, arguments.count) or usable_cores())
         self._stream: Stream | None = Stream([self._rule], self._crew, lateness_us=self._lateness_us)
         self._keys = {part.strip() for column in self._reading.named.values() for part in column.split("+")}
-        self._rows = 0
+        self._rows, self._is_new = 0, True
+        needs = {"amount": self._rule.needs_amount, "asset": self._rule.same_asset}
+        self._unseen = [field for field, is_needed in needs.items() if is_needed]
+
+    def _open(self, batch: Any) -> tuple[list[str], TransactionFile]:
+        try:
+            return read_frame(batch, self._reading, expected=sorted(self._keys), as_messages=True)
+        except UsageError:
+            if not isinstance(batch, list | tuple) or not all(map(_may_have_own_names, batch)):
+                raise
+        return read_frame(batch, self._reading, expected=sorted({*self._keys, *REQUIRED}), as_messages=True)
 
     def _read(self, batch: Any) -> tuple[table.Table, list[table.Reject]]:
         """Dictionaries may leave out a key, so one batch of them says little of what the stream has."""
@@ -78,17 +97,29 @@ class Monitor:
         if is_records and not batch:
             return table.SCHEMA.empty_table(), []
         with blaming("batch"):
-            opened, file = read_frame(batch, self._reading, expected=sorted(self._keys), settling=False)
-            if not self._reading.time_unit and (
-                unit := PRESET_TIME_UNITS.get(matching_preset(opened.names, self._reading) or "")
-            ):
+            batch = pa.table(batch) if isinstance(batch, pa.RecordBatchReader) else batch
+            names, file = self._open(batch)
+            if not self._reading.time_unit and (unit := self._time_unit(names, file.table)):
                 self._reading = replace(self._reading, time_unit=unit)
                 return self._read(batch)
             if not is_records:
                 check_columns(self._rule, file.columns)
-        self._keys |= {part for column in file.columns.values() for part in column.split("+")}
+        if file.table.num_rows:
+            self._keys |= {part for column in file.columns.values() for part in column.split("+")}
+            self._is_new = False
+            self._unseen = [it for it in self._unseen if not pc.any(pc.not_equal(file.table[it], "")).as_py()]
+            for field in self._unseen:
+                warnings.warn(
+                    f"ringwatch: the rule needs an {field}, and no row has had one. See columns", stacklevel=4
+                )
         future = future_rows(file.table, self._max_future_us)
         return without_rows(file.table, list(future)), file.rejects + list(future.values())
+
+    def _time_unit(self, names: list[str], rows: table.Table) -> str | None:
+        """That of a preset, or `20260105` as a date, if the first rows are all written so."""
+        if self._is_new and rows.num_rows and find_time_unit(pa.array(numbers(rows, "time") / SECOND)) == COMPACT_DATE:
+            return COMPACT_DATE
+        return PRESET_TIME_UNITS.get(matching_preset(names, self._reading) or "")
 
     def _take(self, batch: Any, searching: bool) -> list[Alert]:
         if not self._stream:
@@ -121,6 +152,9 @@ class Monitor:
         """Free the window and end the threads."""
         self._stream = None
         self._crew.close()
+
+    def __getstate__(self) -> NoReturn:
+        raise TypeError("a Monitor cannot be pickled or copied: make a new one, and fill it with the last window")
 
     def __enter__(self) -> Self:
         return self

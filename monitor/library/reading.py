@@ -9,9 +9,9 @@ import pyarrow as pa
 
 from monitor.errors import UsageError
 from monitor.inputs import table
-from monitor.inputs.files import Opened, TransactionFile, read_opened, skipped_rows
+from monitor.inputs.files import TransactionFile, read_opened, skipped_rows
 from monitor.inputs.frames import open_frame
-from monitor.inputs.mapping import Reading
+from monitor.inputs.mapping import FIELDS, REQUIRED, Reading
 from monitor.library.arguments import in_keywords
 
 
@@ -24,13 +24,22 @@ class Reject(NamedTuple):
 
 
 def read_frame(
-    data: Any, reading: Reading, *, expected: Iterable[str] = (), settling: bool = True
-) -> tuple[Opened, TransactionFile]:
+    data: Any, reading: Reading, *, expected: Iterable[str] = (), as_messages: bool = False
+) -> tuple[list[str], TransactionFile]:
+    """With `as_messages`, each value is read by itself, and a field that is not mapped from the column of its name."""
     try:
         opened = open_frame(data, expected)
-        if opened.names == [str(index) for index in range(len(opened.names))]:  # as pandas reads a file with no header
+        names = opened(None).names
+        if not names:
+            raise UsageError("it has no columns")
+        if names == [str(index) for index in range(len(names))]:  # as pandas reads a file with no header
             reading = replace(reading, columns={"source": "0", "target": "1", "time": "2"} | reading.named)
-        return opened, replace(read_opened(opened, reading, [], settling), has_lines=False)
+        if as_messages and all(field in reading.named for field in REQUIRED):
+            reading = replace(reading, columns={it: it for it in FIELDS if it in names} | reading.named)
+        file = read_opened(opened(reading.decimal_mark), reading, [], not as_messages)
+        if file.reading.decimal_mark == "," != reading.decimal_mark:  # numbers among its text were written with a point
+            file = read_opened(opened(","), file.reading, [])
+        return names, replace(file, has_lines=False)
     except (pa.ArrowException, UnicodeError) as error:
         raise UsageError(f"a column cannot be used: {error}") from error
     except UsageError as error:
