@@ -7,6 +7,7 @@ import fastavro
 import msgspec
 from fastavro.read import LOGICAL_READERS
 
+from monitor.inputs.avro_limits import Walk, is_unbounded
 from monitor.inputs.framing import Format, Schema
 from monitor.inputs.records import Path, value_at
 from monitor.inputs.typed import (
@@ -54,23 +55,34 @@ def _deferred(node: Any) -> Any:
     return node
 
 
-def _compile(schema: Schema) -> Any:
+class _Compiled(NamedTuple):
+    parsed: Any
+    named: dict[str, Any]
+    is_unbounded: bool
+
+
+def _compile(schema: Schema) -> _Compiled:
     named: dict[str, Any] = {}
     for text in schema.references.values():
         fastavro.parse_schema(_deferred(msgspec.json.decode(text)), named)
     # Only a record carries the named types to the reader. One with a single field is written as that field alone.
     whole = {"name": "value", "type": _deferred(msgspec.json.decode(schema.text))}
-    return fastavro.parse_schema({"type": "record", "name": "_RingwatchMessage", "fields": [whole]}, named)
+    parsed = fastavro.parse_schema({"type": "record", "name": "_RingwatchMessage", "fields": [whole]}, named)
+    return _Compiled(parsed, named, any(map(is_unbounded, named.values())))
 
 
 AVRO = Format("AVRO", _compile)
 
 
 class AvroRecord:
-    def __init__(self, schema: Any, payload: bytes, from_database: bool) -> None:
+    def __init__(self, schema: _Compiled, payload: bytes, from_database: bool) -> None:
         self._from_database, stream = from_database, io.BytesIO(payload)
         try:
-            whole: Any = fastavro.schemaless_reader(stream, schema, None)
+            if schema.is_unbounded:
+                Walk(payload, schema.named).over(schema.parsed)
+            whole: Any = fastavro.schemaless_reader(stream, schema.parsed, None)
+        except BadValueError:
+            raise
         except Exception as error:  # fastavro's errors have no common base
             raise ValueError(f"it does not fit its schema ({type(error).__name__})") from error
         if stream.read(1):

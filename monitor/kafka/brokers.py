@@ -17,6 +17,7 @@ from monitor.service.peers import DEADLINE_SECONDS
 from monitor.settings.connections import KafkaConnection
 from monitor.settings.fields import Address, parse_address
 
+CLIENT_ID = "ringwatch"
 QUICK_SECONDS = 5
 """For a request that a broker answers from memory."""
 
@@ -65,7 +66,7 @@ class Brokers:
         tls, sasl = connection.tls, connection.sasl
         self._tokens = Tokens(sasl) if sasl and sasl.mechanism == "OAUTHBEARER" else None
         self._options: dict[str, Any] = {
-            "client_id": "ringwatch",
+            "client_id": CLIENT_ID,
             "security_protocol": "SASL_" * bool(sasl) + ("SSL" if tls else "PLAINTEXT"),
             "ssl_context": tls.context() if tls else None,
         }
@@ -81,9 +82,12 @@ class Brokers:
         """Keyword arguments for an aiokafka producer or consumer of the same cluster."""
         return {"bootstrap_servers": [str(address) for address in {*self._seeds, *self.known}], **self._options}
 
+    def _is_connected(self, key: tuple[Address, str]) -> bool:
+        return key in self._connections and bool(self._connections[key].connected())
+
     async def _send(self, key: tuple[Address, str], request: Any) -> Any:
         async with self._connecting[key]:
-            if key not in self._connections or not self._connections[key].connected():
+            if not self._is_connected(key):
                 self._connections[key] = await create_conn(*key[0], max_idle_ms=_IDLE_MS, **self._options)
         connection = self._connections[key]
         try:
@@ -94,6 +98,9 @@ class Brokers:
 
     async def ask(self, address: Address, request: Any, *, lane: str = "", seconds: float = QUICK_SECONDS) -> Any:
         """Each `lane` has a connection of its own, so that a fetch that waits for messages holds up nothing else."""
+        if self._tokens and not self._is_connected((address, lane)):
+            async with kafka_call(seconds=None):  # it has its own deadline, and its delay is not the broker's
+                await self._tokens.token()
         try:
             async with kafka_call(seconds):
                 with contextlib.suppress(KafkaConnectionError):  # brokers close those whose credentials have expired

@@ -15,6 +15,7 @@ from monitor.settings.fields import Command
 from monitor.settings.security import Sasl
 
 _TOKEN = re.compile(r"[!-~]+")
+_MOST_BYTES = 1 << 20
 _UNDATED_SECONDS = 5  # how long a token that does not say when it expires is reused: for one burst of connections
 
 
@@ -34,10 +35,15 @@ async def _run(command: Command) -> bytes:
         cwd=command.folder,
         stdin=asyncio.subprocess.DEVNULL,
         stdout=asyncio.subprocess.PIPE,
-        stderr=asyncio.subprocess.DEVNULL,
+        stderr=asyncio.subprocess.DEVNULL,  # it may hold a secret
     )
     try:
-        output, _ = await process.communicate()
+        assert process.stdout
+        output = b""
+        while part := await process.stdout.read(_MOST_BYTES):
+            if len(output := output + part) > _MOST_BYTES:
+                raise TokenError(f"it printed more than {_MOST_BYTES} bytes")
+        await process.wait()
     finally:
         with contextlib.suppress(ProcessLookupError):
             process.kill()

@@ -5,11 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from aiokafka import AIOKafkaProducer
+from aiokafka.errors import CorruptRecordException, UnknownError
 
 from monitor.kafka.brokers import Brokers, close_quietly, kafka_call
 from monitor.kafka.topic import Topic
+from monitor.service.health import UnavailableError
 from monitor.settings.connections import KafkaConnection
 
+_INVALID = "refuses the messages, as a compacted topic does those without a key: the broker's log says why"
 _WRITE_SECONDS = 20  # long enough for the cluster to replace a leader that was killed, while aiokafka retries
 
 
@@ -44,8 +47,10 @@ class Writer:
             async with kafka_call(_WRITE_SECONDS):
                 send, name = self._producer.send, self._topic.name
                 await asyncio.gather(*[await send(name, value, key, partition) for key, value in messages])
-        except Exception:
+        except Exception as error:
             await self.close()  # a producer that has failed may never work again
+            if isinstance(error.__cause__, UnknownError | CorruptRecordException):  # aiokafka has no INVALID_RECORD
+                raise UnavailableError(f"the topic {self._topic.name} {_INVALID}") from error
             raise
 
     async def close(self) -> None:

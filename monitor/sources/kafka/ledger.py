@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import msgspec
 from aiokafka.errors import GroupAuthorizationFailedError, UnknownMemberIdError
+from aiokafka.protocol.admin import DescribeGroupsRequest
 from aiokafka.protocol.commit import OffsetCommitRequest
 from aiokafka.protocol.coordination import FindCoordinatorRequest
 
 from monitor.engine.delivery import Progress
-from monitor.kafka.brokers import error_name
+from monitor.kafka.brokers import CLIENT_ID, error_name
 from monitor.kafka.gaps import COMMITTED, Request
 from monitor.kafka.topic import Topic
 from monitor.service import logs
@@ -107,6 +108,15 @@ class Ledger:
                 if offsets := await self._format_1(f".handover.{partition}"):
                     self.handovers[partition] = Handover("", [partition], offsets, {})
             self._read_format_1_at = time.monotonic()
+
+    async def has_strangers(self) -> bool:
+        """Whether the group, of which this process is a member, has members that are not ringwatch."""
+        [(error, _, state, _, _, members, *_)] = (
+            await self._ask(self._group, DescribeGroupsRequest([self._group]))
+        ).groups
+        self._check(self._group, [error])
+        # A member with Kafka's newer group protocol converts the group, which this request then reports as dead.
+        return state == "Dead" or any(client != CLIENT_ID for _, client, *_ in members)
 
     async def _send(self, commits: dict[int, tuple[int, str]]) -> bool:
         if self._member:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, OffsetAndMetadata, TopicPartition
-from aiokafka.errors import CommitFailedError, IllegalStateError
+from aiokafka.errors import CommitFailedError, IllegalStateError, InconsistentGroupProtocolError
 
 from monitor.kafka.brokers import close_quietly, kafka_call
 from monitor.kafka.topic import Topic
@@ -67,7 +67,9 @@ class Membership(ConsumerRebalanceListener):  # type: ignore[misc]
                     await self._consumer.start()
                 await self._poll()
             except UnavailableError as error:
-                self.problem = f"cannot be a member of the group {self._group}: {error}"
+                is_taken = isinstance(error.__cause__, InconsistentGroupProtocolError)
+                cause = "another consumer has joined it" if is_taken else error
+                self.problem = f"cannot be a member of the group {self._group}: {cause}"
             await self.close()
             await asyncio.sleep(1)
 

@@ -36,6 +36,7 @@ from monitor.store.letters import Letter
 
 _COMMIT_SECONDS = 1
 _GRACE_SECONDS = 2  # a leader that moves in an orderly way is no outage
+_STRANGER_SECONDS = 3
 _GROUP_SECONDS = 3  # how long a start that has its offsets in the store waits for the group's
 
 
@@ -67,6 +68,7 @@ class Kafka:
         self._reader: Reader | None = None
         self._last_reader: Reader | None = None  # for the last commit
         self._starting: str | None = "connecting"
+        self._has_strangers = False
         self._noted: dict[int, Trail] = {}
         self._checked_time: int | None = None  # the event time up to which idle partitions are known to be idle
 
@@ -237,6 +239,13 @@ class Kafka:
                     logs.warning("cannot commit to the group; detection goes on", problem=(problem := str(error)))
             await asyncio.sleep(_COMMIT_SECONDS if self._reader else 0.05)
 
+    async def _watch_group(self, member: Membership) -> None:
+        """Kafka shares the partitions among all members, and nobody would alert on those that a stranger gets."""
+        while True:
+            await asyncio.sleep(_STRANGER_SECONDS)
+            with contextlib.suppress(UnavailableError):  # the commits report that
+                self._has_strangers = not member.problem and await self._ledger.has_strangers()
+
     def _problem(self) -> str | None:
         cursors, now = self._reader.fetcher.cursors if self._reader else {}, time.monotonic()
         failing: dict[str, list[int]] = {}
@@ -249,6 +258,8 @@ class Kafka:
         ]
         if "kafka" in self._health.problems and any(it.problem or not it.heard_at for it in cursors.values()):
             troubles = troubles or [self._health.problems["kafka"]]  # it is over only when all have answered
+        if self._has_strangers:
+            troubles.append(f"another consumer has joined the group {self._settings.group_id}: its partitions wait")
         return (
             self._topic.problem
             or (self._member and self._member.problem)
@@ -270,7 +281,7 @@ class Kafka:
 
     async def run(self) -> None:
         jobs = [self._topic.watch(), self._keep_reading(), self._keep_committing(), self._keep_reporting()]
-        await until_first_ends(*jobs, *([self._member.stay()] if self._member else []))
+        await until_first_ends(*jobs, *([self._member.stay(), self._watch_group(self._member)] if self._member else []))
 
     async def replay(self, letters: dict[int, Letter]) -> None:
         self._decoding.forget_unknown_schemas()

@@ -1,7 +1,9 @@
 """Messages from Confluent's own serializers, with their schemas in a registry."""
 
 import importlib
+import io
 import json
+import random
 import subprocess
 import sys
 import sysconfig
@@ -10,6 +12,7 @@ from datetime import UTC, datetime
 from decimal import Decimal
 from pathlib import Path
 
+import fastavro.utils
 import pytest
 from confluent_kafka.schema_registry import (
     Schema,
@@ -152,6 +155,31 @@ def test_protobufs_own_types_are_values_and_what_is_no_value_is_refused(registry
         "missing_field",
     ]
     assert "check source.format" in decode([message], format="avro", documents=registry.documents).rejects[0].detail
+
+
+def test_an_avro_message_cannot_nest_or_claim_without_bounds():
+    def written(schema, value):
+        fastavro.schemaless_writer(stream := io.BytesIO(), schema, value)
+        return stream.getvalue()
+
+    def reasons(kind, *extras):
+        schema = record("Payment", source="string", target="string", time="long", extra=kind)
+        documents = {"/schemas/ids/1": {"schema": json.dumps(schema)}}
+        table, rejects, _ = decode([b"\0\0\0\0\1" + head + it for it in extras], documents, format="avro")
+        return table.num_rows, [reject.reason for reject in rejects]
+
+    head, many = b"\2a\2b\2", written("long", 2**50) + b"\0"
+    chains = [(b"\2" + head) * depth + b"\0" for depth in (0, 63, 64, 20_000)]
+    assert reasons(["null", "Payment"], *chains) == (2, ["too_deep"] * 2)
+    for empty in ("null", record("Empty"), {"type": "fixed", "name": "Empty", "size": 0}):
+        assert reasons({"type": "array", "items": empty}, b"\4\0", many, b"\4") == (1, ["oversized", "unreadable"])
+
+    kinds = ["null", "boolean", "int", "long", "float", "double", "bytes", "string"]
+    kinds += [{"type": "enum", "name": "E", "symbols": ["A", "B"]}, {"type": "fixed", "name": "F", "size": 3}]
+    kinds += [{"type": "map", "values": ["null", "F"]}, {"type": "array", "items": "null"}, ["null", "All"]]
+    every = record("All", **{f"f{number}": kind for number, kind in enumerate(kinds)})
+    random.seed(1)
+    assert reasons(every, *(written(every, it) for it in fastavro.utils.generate_many(every, 200))) == (200, [])
 
 
 def test_a_registry_that_is_down_or_lags_is_waited_for_and_an_id_that_it_lacks_blocks_nothing(

@@ -81,6 +81,20 @@ def test_a_mistyped_topic_is_named_and_never_created(mode, broker, daemons):
     assert also_wrong not in broker.topics()
 
 
+@pytest.mark.parametrize("protocol", ["consumer", "classic"])
+def test_a_stranger_that_shares_out_partitions_is_named_and_no_alert_is_lost(protocol, broker, daemons):
+    topic = broker.topic(4)
+    daemon = daemons(source=source(broker, topic, mode="replicated")).start()
+    options = {"group_id": topic, "group_protocol": protocol, "enable_auto_commit": False}
+    stranger = Consumer(broker.options(**options))
+    stranger.subscribe([topic])
+    daemon.until(lambda: stranger.poll(0.1) is None and "another consumer has joined the group" in daemon.problems)
+    broker.produce(topic, [(p, it) for p in range(4) for it in triangle(f"x{p}", START)])
+    stranger.close()
+    assert sorted(names(daemon.until_alerts(4))) == ["x0", "x1", "x2", "x3"]
+    daemon.until(lambda: not daemon.problems)
+
+
 def test_a_stranger_in_the_group_costs_a_warning_and_its_commits_silence_nothing(broker, daemons):
     topic = broker.topic()
     daemon = daemons(source=source(broker, topic)).start()

@@ -214,6 +214,18 @@ def test_client_credentials_get_tokens_that_are_renewed_with_no_outage_and_no_re
         assert len(server.requests) > 5 and "-secret" not in daemon.log and "eyJ" not in daemon.log
 
 
+def test_a_token_command_may_be_slow_but_not_endless(guarded, daemons):
+    topic, started = guarded.topic(), []
+    guarded.produce(topic, on(0, triangle()))
+    for code in (f"import time; time.sleep(6); print({guarded.token()!r})", "while True: print('x' * 9999)"):
+        sasl = {"mechanism": "OAUTHBEARER", "token_command": [sys.executable, "-c", code]}
+        started.append(daemons(source=guarded.source("BOTH", topic, sasl=sasl)).launch())
+    slow, endless = started
+    endless.until(lambda: "sasl.token_command: it printed more than" in endless.problems)
+    endless.stop()
+    assert names(slow.until_alerts(1)) == [""] and "no answer in time" not in slow.log
+
+
 @pytest.mark.parametrize("origin", ["token_file", "token_command"])
 def test_a_token_from_a_file_or_a_command_is_taken_anew_until_it_is_accepted(origin, guarded, daemons):
     topic = guarded.topic()

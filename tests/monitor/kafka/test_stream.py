@@ -306,6 +306,7 @@ def test_feed_writes_the_demo_until_it_is_interrupted_and_says_what_stops_it(bro
         assert "wrote" in (said := feeding.communicate(timeout=30)[1]) and "Traceback" not in said
     for more, status, message in [
         ({"topic": "mistyped"}, 1, "the topic mistyped does not exist"),
+        ({"topic": broker.topic(cleanup_policy="compact")}, 1, "as a compacted topic does"),
         ({"columns": {"source": "payer"}}, 2, "plain JSON"),
     ]:
         daemon.configure(source=source(broker, "any") | more)
