@@ -92,17 +92,23 @@ class Ledger:
             self.handovers |= dict.fromkeys(handover.partitions, handover)
         return rows, marks, {p for p, row in rows.items() if not row["text"] and row["epoch"] < 0}
 
-    async def commits(self) -> dict[int, Commit]:
+    async def commits(self, with_handovers: bool) -> dict[int, Commit]:
+        """A replica that starts without the handovers would search its whole window again."""
         rows, marks, plain = await self._read()
         if foreign := sorted(set(rows) - set(marks) - plain):
             logs.warning("ignoring offsets that another consumer committed", group=self._group, partitions=foreign)
         windows = await self._format_1(".window") if plain else {}
+        if with_handovers:
+            await self._read_format_1_handovers(marks, plain)
         return {p: Commit(rows[p]["offset"], windows.get(p, -1), Trail(), p in windows) for p in plain} | {
             p: Commit(rows[p]["offset"], mark.window, mark.trail, True) for p, mark in marks.items()
         }
 
     async def read_handovers(self) -> None:
         _, marks, plain = await self._read()
+        await self._read_format_1_handovers(marks, plain)
+
+    async def _read_format_1_handovers(self, marks: Collection[int], plain: Collection[int]) -> None:
         if plain and time.monotonic() - self._read_format_1_at > _FORMAT_1_SECONDS:
             for partition in set(self._topic.leaders) - set(marks):
                 if offsets := await self._format_1(f".handover.{partition}"):

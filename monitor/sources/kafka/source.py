@@ -159,7 +159,7 @@ class Kafka:
         began = time.monotonic()
         while True:
             try:
-                self._places.commits = await self._ledger.commits()
+                self._places.commits = await self._ledger.commits(with_handovers=self._replicated)
                 return
             except UnavailableError as error:
                 if self._places.stored and not self._sharded and time.monotonic() - began > _GROUP_SECONDS:
