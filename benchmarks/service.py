@@ -198,7 +198,9 @@ def soak(folder: Path) -> Iterator[Row]:
     with _broker(folder) as broker:
         topic = broker.topic(_PARTITIONS)
         more = {"cases": {"retention": "2d"}, "sweep": {"window": "2d", "every": "10s", "max_length": 4}}
-        daemon = _daemon(folder, broker, topic, broker.topic(), stream={"allowed_lateness": "24h"}, **more).start()
+        daemon = _daemon(
+            folder, broker, topic, broker.topic(), stream={"allowed_lateness": "24h", "history": "3d"}, **more
+        ).start()
         try:
             for day in range(30):
                 _produce(broker.address, topic, _messages(payments, range(24 * day, 24 * day + 24)))

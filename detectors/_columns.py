@@ -33,6 +33,20 @@ class Columns:
     def __len__(self) -> int:
         return len(self.time)
 
+    def __getitem__(self, rows: slice) -> "Columns":
+        start, stop, _ = rows.indices(len(self))
+        texts = (Texts(it.offsets[start : stop + 1], it.data) for it in (getattr(self, name) for name in TEXT_COLUMNS))
+        return Columns(self.time[start:stop], self.sequence[start:stop], self.position[start:stop], *texts)
+
+    def transaction(self, row: int) -> Transaction:
+        texts = (getattr(self, name) for name in TEXT_COLUMNS)
+        source, target, name, amount, asset = (
+            it.data[it.offsets[row] : it.offsets[row + 1]].tobytes().decode() for it in texts
+        )
+        return Transaction(
+            int(self.time[row]), int(self.sequence[row]), int(self.position[row]), source, target, name, amount, asset
+        )
+
     @staticmethod
     def of(transactions: Sequence[Transaction]) -> "Columns":
         def texts(name: str) -> Texts:

@@ -9,7 +9,7 @@
 
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from detectors._native.integers import SATURATED
 from detectors._native.jit import compile_imported
 from detectors._search.crew import SLICE_STEPS, Crew, usable_cores
 from detectors._standby import Offsets, Standby
-from detectors._stream.batch import ACCEPTED, DUPLICATE, LATE, PARTITION_BITS, Batch, Transaction
+from detectors._stream.batch import ACCEPTED, DEFERRED, DUPLICATE, LATE, PARTITION_BITS, Batch, Transaction
 from detectors._stream.detector import Counts, Detector, Interrupted, finish, warm_up
 from detectors._stream.filters import MAX_RULES
 from detectors._stream.findings import Finding, Ring
@@ -29,6 +29,7 @@ from detectors._stream.window import NEVER
 
 __all__ = [
     "ACCEPTED",
+    "DEFERRED",
     "DUPLICATE",
     "LATE",
     "MAX_RULES",
@@ -56,9 +57,14 @@ __all__ = [
 MOST_ROWS_AT_ONCE = 65_536
 """With the limit on a text's size, this keeps a batch's offsets within 32 bits."""
 
+MOST_UNFINISHED = 50_000
+"""How many transactions the findings of one step may hand over. Each is a Python object."""
+
+_STANDBY_SHARE = 8  # a replica holds back expiry by at most the lateness, or this fraction of its retention
+
 
 class Fed(NamedTuple):
-    verdicts: NDArray[np.uint8]  # for each row: `ACCEPTED`, `DUPLICATE` or `LATE`
+    verdicts: NDArray[np.uint8]  # for each row: `ACCEPTED`, `DUPLICATE`, `LATE` or `DEFERRED`
     findings: list[Finding]  # by arrival and then by rule
 
 
@@ -70,8 +76,11 @@ class Stream:
 
     A row more than `lateness_us` behind the clock is refused. With `counting` there are no findings, only `counts`.
     `heartbeat` is called between slices of work and may raise `Interrupted`. A call that raises leaves rows half
-    searched, so every later one raises too. A `replica` reports only on the partitions that `follow` gives it.
-    To go on where another stream stopped, give the rows that it had accepted as `history`, and its `clock`.
+    searched, so every later one raises too.
+
+    With `owned`, it reports only the cycles that are closed in those partitions. A `replica` is told its partitions by
+    `follow`. To go on where another stream stopped, give the rows that it had accepted as `history`, its `clock` and,
+    for a replica, its `forgone`. What passes `most_bytes` of that history is evicted.
     """
 
     def __init__(
@@ -81,21 +90,31 @@ class Stream:
         *,
         lateness_us: int = 0,
         counting: bool = False,
+        owned: Collection[int] | None = None,
         replica: bool = False,
         heartbeat: Callable[[], None] = lambda: None,
         history: Iterable[Columns] = (),
         clock: int | None = None,
+        forgone: Offsets | None = None,
+        most_bytes: int | None = None,
     ) -> None:
         self.upkeep_seconds = 0.0
         """Spent on admitting and expiring, in all."""
-        self._detector = Detector(rules, crew, lateness_us=lateness_us, counting=counting, heartbeat=heartbeat)
-        self._standby = Standby(self._detector) if replica else None
-        self._batch, self._is_sound = Batch(), True
+        self.evicted = 0
+        self._detector = detector = Detector(
+            rules, crew, lateness_us=lateness_us, counting=counting, heartbeat=heartbeat, most_picks=MOST_UNFINISHED
+        )
+        detector.own(owned)
+        self._standby = Standby(detector, forgone or {}) if replica else None
+        self._batch, self._is_sound, self._is_restoring = Batch(), True, True
+        detector.ceiling = -NEVER  # rows that were dated ahead must not expire the others
         for columns in history:
             self.fill(columns)
+            if most_bytes and self.used_bytes > most_bytes:
+                self.evict(int(self.transactions * (1 - most_bytes / self.used_bytes)) + 1)
             heartbeat()
-        if clock is not None:
-            self._detector.window.clock = clock
+        detector.window.clock = self.clock if clock is None else clock
+        detector.ceiling, self._is_restoring = -NEVER if replica else NEVER, False
 
     @contextmanager
     def _whole(self) -> Iterator[None]:
@@ -105,41 +124,84 @@ class Stream:
         yield
         self._is_sound = True
 
-    def _take(self, columns: Columns, step: int, searching: bool) -> Fed:
-        detector, batch, standby = self._detector, self._batch, self._standby
-        verdicts, findings = np.empty(len(columns), np.uint8), list[Finding]()
+    def _hold_back(self) -> None:
+        if self._standby and not self._is_restoring:
+            self._standby.hold_at_most(max(self._detector.lateness_us, self.retention_us // _STANDBY_SHARE))
+
+    def _step(self, start: int, stop: int, searching: bool, everywhere: bool) -> list[Finding]:
+        detector, batch, standby, began = self._detector, self._batch, self._standby, time.perf_counter()
+        self._hold_back()
+        serial = detector.insert(batch, start, stop, restoring=not searching)
+        self.upkeep_seconds += time.perf_counter() - began
+        with standby.everywhere() if standby and everywhere else nullcontext():
+            findings = detector.search(serial) if searching else []
+        if standby:
+            verdicts, positions, times = (it.view(stop)[start:] for it in (batch.verdict, batch.position, batch.time))
+            if (accepted := verdicts == ACCEPTED).any():
+                needs_from = int(times[accepted].min()) + detector.lateness_us
+                findings += standby.note(needs_from, serial, positions[accepted])
+            if (verdicts == DEFERRED).any():
+                standby.forgo_all(positions)
+        return findings
+
+    def _take(
+        self, columns: Columns, step: int, report: Callable[[list[Finding]], object], searching: bool, everywhere: bool
+    ) -> NDArray[np.uint8]:
+        batch, verdicts = self._batch, np.empty(len(columns), np.uint8)
         with self._whole():
             for first in range(0, len(columns), MOST_ROWS_AT_ONCE):
                 columns.copy_to(batch, first, min(first + MOST_ROWS_AT_ONCE, len(columns)))
                 for start in range(0, batch.size, step):
-                    began, clock, stop = time.perf_counter(), self.clock, min(start + step, batch.size)
-                    serial = detector.insert(batch, start, stop, restoring=not searching)
-                    self.upkeep_seconds += time.perf_counter() - began
-                    if searching:
-                        findings += detector.search(serial)
-                    if standby:
-                        accepted = batch.verdict.view(stop)[start:] == ACCEPTED
-                        findings += standby.note(clock, serial, batch.position.view(stop)[start:][accepted])
+                    if findings := self._step(start, min(start + step, batch.size), searching, everywhere):
+                        report(findings)
                 verdicts[first : first + batch.size] = batch.verdict.view(batch.size)
-        return Fed(verdicts, findings)
+        return verdicts
 
-    def feed(self, columns: Columns, step: int = MOST_ROWS_AT_ONCE) -> Fed:
-        """Admit rows in the order given, and search them, `step` at a time."""
-        return self._take(columns, step, searching=True)
+    def feed(
+        self,
+        columns: Columns,
+        step: int = MOST_ROWS_AT_ONCE,
+        *,
+        report: Callable[[list[Finding]], object] | None = None,
+        history_from: int = NEVER,
+        everywhere: bool = False,
+    ) -> Fed:
+        """Admit rows in the order given, and search them, `step` at a time.
+
+        With `report`, it gets each step's findings, which are then not held. With `everywhere`, a replica reports on
+        all partitions: for rows that the others do not get.
+
+        A caller that keeps all rows from the time `history_from` on has late ones `DEFERRED` instead of refused, if
+        that is far enough back. Later rows' cycles include such a row. The caller owes the search for those that it
+        completes itself: a new stream that is filled with the rows that came before it, and then fed it.
+        """
+        findings: list[Finding] = []
+        self._detector.history_from = history_from
+        return Fed(self._take(columns, step, report or findings.extend, True, everywhere), findings)
 
     def fill(self, columns: Columns) -> Fed:
         """Admit rows whose cycles have been reported already. None is late."""
-        return self._take(columns, MOST_ROWS_AT_ONCE, searching=False)
+        findings: list[Finding] = []
+        return Fed(self._take(columns, MOST_ROWS_AT_ONCE, findings.extend, False, False), findings)
 
-    def follow(self, assigned: Collection[int], handovers: Mapping[int, Offsets]) -> list[Finding]:
+    def follow(self, assigned: Collection[int], handovers: Mapping[int, Offsets]) -> tuple[list[Finding], list[int]]:
         """For a replica: report the cycles that are closed in the `assigned` partitions, from their handover points on.
 
         A partition's handover point says: each cycle that it closes, with all its transactions below these offsets,
-        has been reported. Nothing expires that it would take to stand in for any partition in `handovers`.
+        has been reported. Expiry is held back a little, to stand in for any partition in `handovers`. Returns the
+        findings, and the partitions for which that was not enough: the caller owes the search from their handover
+        points up to now.
         """
         assert self._standby
         with self._whole():
-            return self._standby.follow(assigned, handovers)
+            result = self._standby.follow(assigned, handovers)
+            self._hold_back()
+        return result
+
+    @property
+    def forgone(self) -> Offsets:
+        """For a replica: a handover point below any of these offsets is too far back."""
+        return self._standby.forgone if self._standby else {}
 
     def rewind(self, limits: Offsets) -> None:
         """The offsets from these on will be given out again, to other rows."""
@@ -150,12 +212,14 @@ class Stream:
         """Replace the rules and keep the window."""
         self._detector.set_rules(rules)
 
-    def expire(self) -> None:
-        """Drop some of what no rule can need any more. `feed` does so too."""
-        self._detector.expire()
+    def expire(self, wholly: bool = False) -> None:
+        """Drop what no rule can need any more: unless `wholly`, as much as takes no time. `feed` does so too."""
+        self._hold_back()
+        self._detector.expire(*[NEVER // 2] * wholly)
 
     def evict(self, count: int) -> None:
-        """Drop about the `count` oldest transactions although rules may still need them."""
+        """Drop the `count` oldest transactions although rules may still need them."""
+        self.evicted += min(count, self.transactions)
         self._detector.evict(count)
 
     def counts(self) -> Counts:

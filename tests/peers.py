@@ -17,6 +17,7 @@ class HttpPeer(socketserver.ThreadingTCPServer):
     def __init__(self):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.url, self.down, self.documents, self.requests = f"http://127.0.0.1:{self.server_address[1]}", False, {}, []
+        self.headers = {}
 
     def __enter__(self):
         threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
@@ -69,6 +70,8 @@ class _Handler(BaseHTTPRequestHandler):
             peer.requests.append((self.path, self.headers, body))
             status, document = peer.answer(self.command, self.path, self.headers, body)
         self.send_response(status)
+        for name, value in peer.headers.items():
+            self.send_header(name, value)
         self.end_headers()
         self.wfile.write(json.dumps(document).encode())
 

@@ -32,6 +32,7 @@ services:
     ports: ["127.0.0.1:9464:9464"]
     environment:
       RINGWATCH_SOURCE__BOOTSTRAP_SERVERS: kafka:19092
+      RINGWATCH_HTTP__PUBLIC_URL: http://127.0.0.1:9464/
       RINGWATCH_HTTP__TOKEN: ${PAGE_TOKEN:?set PAGE_TOKEN to a password for the page}
     volumes:
       - ../../config/kafka.toml:/etc/ringwatch/ringwatch.toml:ro

@@ -7,6 +7,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "ringwatch cannot be scraped"
+      - alert: RingwatchAbsent
+        expr: absent(up{job="ringwatch"})
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "Prometheus knows no ringwatch to scrape"
       - alert: RingwatchLagging
         expr: sum without (partition) (ringwatch_consumer_lag_messages) > 100000
         for: 10m
@@ -40,7 +46,18 @@ groups:
         expr: increase(ringwatch_background_searches_total{outcome!="finished"}[15m]) > 0
         labels: { severity: warning }
         annotations:
-          summary: "Some incomplete alerts will get no follow-up"
+          summary: "Searches have been parked; see ringwatch finish"
+      - alert: RingwatchSearchesParked
+        expr: ringwatch_parked_searches > 0
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: "Searches still wait for ringwatch finish"
+      - alert: RingwatchEntriesRefused
+        expr: ringwatch_sink_refused_entries > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.sink }} has refused alerts or notices; see ringwatch undelivered list"
       - alert: RingwatchDeadLetters
         expr: increase(ringwatch_rejects_total[15m]) > 0
         labels: { severity: warning }

@@ -64,7 +64,7 @@ tests:
         eval_time: 20m
         exp_alerts:
           - exp_labels: { severity: warning, instance: bad, outcome: timed_out }
-            exp_annotations: { summary: "Some incomplete alerts will get no follow-up" }
+            exp_annotations: { summary: "Searches have been parked; see ringwatch finish" }
   - interval: 1m
     input_series:
       - { series: 'ringwatch_rejects_total{reason="late",instance="bad"}', values: 0+1x30 }
@@ -119,3 +119,33 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: bad }
             exp_annotations: { summary: "Kafka refuses the group's commits, so a takeover would repeat alerts; the log says why" }
+  - interval: 1m
+    input_series:
+      - { series: 'up{job="ringwatch",instance="bad"}', values: 1x10 stale }
+    alert_rule_test:
+      - { alertname: RingwatchAbsent, eval_time: 9m, exp_alerts: [] }
+      - alertname: RingwatchAbsent
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: critical, job: ringwatch }
+            exp_annotations: { summary: "Prometheus knows no ringwatch to scrape" }
+  - interval: 1m
+    input_series:
+      - { series: 'ringwatch_parked_searches{instance="bad"}', values: 2x90 }
+      - { series: 'ringwatch_parked_searches{instance="good"}', values: 2x30 0x60 }
+    alert_rule_test:
+      - alertname: RingwatchSearchesParked
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad }
+            exp_annotations: { summary: "Searches still wait for ringwatch finish" }
+  - interval: 1m
+    input_series:
+      - { series: 'ringwatch_sink_refused_entries{sink="pager",instance="bad"}', values: 1x30 }
+      - { series: 'ringwatch_sink_refused_entries{sink="pager",instance="good"}', values: 0x30 }
+    alert_rule_test:
+      - alertname: RingwatchEntriesRefused
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: bad, sink: pager }
+            exp_annotations: { summary: "pager has refused alerts or notices; see ringwatch undelivered list" }

@@ -7,7 +7,7 @@ the step before: in a large window nearly every read misses the cache.
 from detectors._native.integers import mix
 from detectors._native.jit import inline, kernel, routine
 from detectors._native.memory import Int64s, Struct
-from detectors._stream.batch import ACCEPTED, DUPLICATE, LATE, Batch
+from detectors._stream.batch import ACCEPTED, DEFERRED, DUPLICATE, LATE, Batch
 from detectors._stream.expiry import advance_clock, let_go_names
 from detectors._stream.filters import Filters, flag_account, judge
 from detectors._stream.tables import (
@@ -34,6 +34,7 @@ from detectors._stream.window import (
     CACHED_TRANSACTIONS,
     IN,
     OUT,
+    UNSEARCHED,
     Window,
     enlist,
     make_lists,
@@ -49,8 +50,12 @@ _AT, _SIZE, _CODE, _NUMBER, _KEY_FIELDS = range(5)
 
 
 class Door(Struct):
-    """Scratch for a run. A row has three keys: its source, its target, and its id with its amount."""
+    """What may enter, and scratch for a run. A row has three keys: source, target, and id with amount."""
 
+    lateness: int  # a row further behind the clock is late
+    deferred_from: int  # a late row from this time on is deferred instead of refused
+    retention: int
+    ceiling: int
     keys: Int64s
     words: Int64s
 
@@ -149,9 +154,7 @@ def _note_order(window: Window, slot: int) -> None:
 
 
 @routine
-def _insert_run(
-    window: Window, filters: Filters, door: Door, batch: Batch, start: int, count: int, spare: int, lateness: int
-) -> None:
+def _insert_run(window: Window, filters: Filters, door: Door, batch: Batch, start: int, count: int, spare: int) -> None:
     keys = door.keys
     for row in range(start, start + count):
         source, target = keys[_key(row - start, 0) + _NUMBER], keys[_key(row - start, 1) + _NUMBER]
@@ -168,11 +171,13 @@ def _insert_run(
             and same_words(window.texts.words, window.text[twin], door.words, at, words)
         ):
             twin = next_candidate(window.identities, twin)
-        if twin or time + lateness < window.clock:
-            batch.verdict[row] = DUPLICATE if twin else LATE
+        verdict = ACCEPTED
+        if twin or time + door.lateness < window.clock:
+            verdict = DUPLICATE if twin else DEFERRED if time >= door.deferred_from else LATE
+        batch.verdict[row] = verdict
+        if verdict != ACCEPTED and (verdict != DEFERRED or time < min(window.clock, door.ceiling) - door.retention):
             let_go_names(window, source, target, asset)
             continue
-        batch.verdict[row] = ACCEPTED
         slot = take_slot(window)
         window.source[slot], window.target[slot], window.asset[slot] = source, target, asset
         window.time[slot], window.sequence[slot], window.position[slot] = time, sequence, batch.position[row]
@@ -182,14 +187,16 @@ def _insert_run(
             link(window.identities, slot, code)
         judge(window, filters, slot)
         _note_order(window, slot)
+        if verdict == DEFERRED:
+            window.is_late[slot] = UNSEARCHED
         if source != target:
             enlist(window, source, OUT, target, slot)
             enlist(window, target, IN, source, slot)
 
 
 @kernel
-def admit(window: Window, filters: Filters, door: Door, batch: Batch, start: int, stop: int, lateness: int) -> None:
-    """Insert the rows `start:stop` that are neither repeats nor more than `lateness` behind the clock."""
+def admit(window: Window, filters: Filters, door: Door, batch: Batch, start: int, stop: int) -> None:
+    """Insert the rows `start:stop` that the door lets in."""
     batch.verdict.reserve(stop)
     door.keys.reserve(_key(_RUN, 0))
     for first in range(start, stop, _RUN):
@@ -198,4 +205,4 @@ def admit(window: Window, filters: Filters, door: Door, batch: Batch, start: int
         if window.count > CACHED_TRANSACTIONS:
             _prefetch_run(window, door, count)
         _hold_accounts(window, filters, door, count)
-        _insert_run(window, filters, door, batch, first, count, spare, lateness)
+        _insert_run(window, filters, door, batch, first, count, spare)

@@ -12,7 +12,7 @@ from detectors._stream.tables import Texts
 PARTITION_BITS = 16
 """A position is `offset << PARTITION_BITS | partition`."""
 
-ACCEPTED, DUPLICATE, LATE = range(3)
+ACCEPTED, DUPLICATE, LATE, DEFERRED = range(4)
 
 
 class Transaction(NamedTuple):

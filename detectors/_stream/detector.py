@@ -11,7 +11,7 @@ from detectors._search.crew import Crew
 from detectors._static.solve import histogram
 from detectors._stream.admission import Door, admit
 from detectors._stream.batch import PARTITION_BITS, Batch, Transaction, fill_texts, to_batch
-from detectors._stream.expiry import QUORUM, expire, time_of_serial
+from detectors._stream.expiry import QUORUM, evict, expire
 from detectors._stream.filters import MAX_RULES, Filters, add_filters, refilter
 from detectors._stream.findings import Finding, collect
 from detectors._stream.rule import Rule, to_task
@@ -46,7 +46,8 @@ class Detector:
 
     A transaction more than `lateness_us` behind the clock is refused; the window keeps that much more than the longest
     rule needs. With `counting`, there are no findings, only `counts`. `heartbeat` is called between slices of work.
-    `gathering` and `hub_degree` choose among strategies that give the same results.
+    `gathering` and `hub_degree` choose among strategies that give the same results. One search hands over at
+    most `most_picks` transactions as `unfinished`, in all of its findings.
     """
 
     def __init__(
@@ -59,6 +60,7 @@ class Detector:
         heartbeat: Callable[[], None] = lambda: None,
         gathering: int = ADAPTIVE,
         hub_degree: int = 2048,
+        most_picks: int = NEVER,
     ) -> None:
         self.window = window = Window()
         window.clock = window.newest_time = -NEVER
@@ -67,8 +69,10 @@ class Detector:
         self.lateness_us = lateness_us
         self.ceiling = NEVER
         """Expiry acts as if the clock were no later than this."""
+        self.history_from = NEVER
+        """A late transaction whose cycles can only start at this time or later is `DEFERRED` instead of refused."""
         self._crew, self._counting, self.heartbeat = crew, counting, heartbeat
-        self._gathering, self._hub_degree = gathering, hub_degree
+        self._gathering, self._hub_degree, self._most_picks = gathering, hub_degree, most_picks
         self._scratch, self._door = Batch(), Door()
         self._owned: frozenset[int] | None = None
         self.set_rules(rules)
@@ -86,7 +90,7 @@ class Detector:
             add_filters(self._filters, index, texts, 1 + len(rule.ignore))
             self._filters.needs_amount |= rule.needs_amount << index
             task = to_task(rule, index, self._counting)
-            task.hub_degree = self._hub_degree
+            task.hub_degree, task.most_picks = self._hub_degree, self._most_picks
             self._tasks.append(
                 (task, [StreamWorker(self.window, task, self._gathering) for _ in range(self._crew.size)])
             )
@@ -110,18 +114,20 @@ class Detector:
         expire(self.window, self.retention_us, self.ceiling, most)
 
     def evict(self, count: int) -> None:
-        """Remove about the `count` oldest transactions although rules may still need them."""
-        window = self.window
-        if count and window.oldest < window.next_serial:
-            horizon = time_of_serial(window, min(window.oldest + count, window.next_serial) - 1) + 1
-            expire(window, 0, horizon, count)
+        """Remove the `count` oldest transactions although rules may still need them."""
+        evict(self.window, count)
 
     def insert(self, batch: Batch, start: int = 0, stop: int | None = None, *, restoring: bool = False) -> int:
         """Admit rows without searching, set their `batch.verdict`, and return the first one's serial."""
         stop = batch.size if stop is None else stop
         self.expire(2 * (stop - start) + _EXPIRY_PER_CALL)
-        first = self.window.next_serial
-        admit(self.window, self._filters, self._door, batch, start, stop, NEVER if restoring else self.lateness_us)
+        first, door = self.window.next_serial, self._door
+        door.lateness, door.deferred_from = (
+            NEVER if restoring else self.lateness_us,
+            self.history_from + self._longest_us,
+        )
+        door.retention, door.ceiling = self.retention_us, self.ceiling
+        admit(self.window, self._filters, door, batch, start, stop)
         return first
 
     def search(self, first_serial: int) -> list[Finding]:

@@ -119,5 +119,13 @@ def expire(window: Window, retention: int, ceiling: int, most: int) -> None:
 
 
 @kernel
-def time_of_serial(window: Window, serial: int) -> int:
-    return window.time[slot_of(window, serial)]
+def evict(window: Window, count: int) -> None:
+    """Remove the `count` that arrived first, whatever their times."""
+    while count > 0 and window.straggler_count:
+        window.straggler_count -= 1
+        _remove(window, window.stragglers[window.straggler_count])
+        count -= 1
+    stop = min(window.oldest + count, window.next_serial)
+    while window.oldest < stop:
+        _remove(window, slot_of(window, window.oldest))
+        window.oldest += 1

@@ -30,8 +30,9 @@ class Finding:
     ring_count: int = 0
     cycle_count: int = 0
     rings: list[Ring] = field(default_factory=list)
+    complete: bool = True
     unfinished: list[Transaction] = field(default_factory=list)
-    """If the budget ran out: all transactions that can be on its cycles, in order of arrival, the trigger last."""
+    """If the budget ran out, and they are not too many: all that can be on its cycles, by arrival, the trigger last."""
     owned: frozenset[int] | None = None
     """The partitions whose closing transactions were searched for, if not all."""
 
@@ -47,10 +48,11 @@ def collect(window: Window, reports: Iterable[Report], scratch: Batch, rule: int
             finding = findings.get(serial) or findings.setdefault(serial, Finding(serial, rule, transactions[at]))
             finding.ring_count += rings
             finding.cycle_count = min(finding.cycle_count + cycles, SATURATED)
-            if picks:
+            finding.complete &= not picks
+            if picks > 0:
                 by_arrival = sorted((next(words), pick) for pick in transactions[at + 1 : at + 1 + picks])
                 finding.unfinished = [pick for _, pick in by_arrival]
-            at += 1 + picks
+            at += 1 + max(picks, 0)
             for _ in range(listed):
                 length = next(words)
                 finding.rings.append(Ring(length, next(words), transactions[at : at + length], next(words)))

@@ -14,7 +14,8 @@ class Report(Struct):
     """A record is (serial, rings, cycles, listed rings, picks) in `words`, then each pick's serial, then (length,
     rank, cycles) for each listed ring. In `slots` it is the trigger, the picks, and each listed ring's transactions.
 
-    Picks are written only when the budget ran out: they are all it takes to finish the search later.
+    Picks are written only when the budget ran out: they are all it takes to finish the search later. Their count is -1
+    if there was no room for them.
     """
 
     words: Int64s
@@ -73,7 +74,7 @@ def _write_evidence(union: Union, tally: Tally, report: Report, at: int, hops: i
 def write_record(window: Window, union: Union, tally: Tally, picks: Picks, pick_count: int, report: Report) -> None:
     for word in (serial_of(window, union.trigger), tally.paths, tally.ways, tally.kept_count, pick_count):
         _write(report, word)
-    report.slots.reserve(report.slot_count + 1 + pick_count)
+    report.slots.reserve(report.slot_count + 1 + max(pick_count, 0))
     report.slots[report.slot_count] = union.trigger
     report.slot_count += 1
     for pick in range(pick_count):

@@ -79,6 +79,7 @@ class Task(Struct):
     engine: int
     keep: int  # rings per finding, or 0 to only count
     budget: int
+    most_picks: int  # to hand over from searches that run out of budget
     hub_degree: int  # from which an account is worth searching around
 
     owns_all: bool
@@ -86,7 +87,7 @@ class Task(Struct):
 
     first_serial: int
     end_serial: int
-    claimed: Int64s  # how many of them threads have taken
+    claimed: Int64s  # how many of them threads have taken, and how many picks they have handed over
     closes: Int64s  # per serial: how many searches found a cycle for it
 
 

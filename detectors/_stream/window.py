@@ -15,6 +15,9 @@ PAGE_BITS = 10
 PAGE = 1 << PAGE_BITS
 NEVER = 2**62
 
+UNSEARCHED = 2
+"""So late that the window lacks some of its cycles: it is no trigger, but later ones may use it."""
+
 CACHED_TRANSACTIONS = 30_000
 """A window with more does not fit the processor's caches, and it pays to prefetch."""
 
@@ -30,7 +33,7 @@ class Window(Struct):
     position: Int64s
     asset: Int32s  # 0 for none
     rules: Int32s  # a bit for each rule whose filters it passes
-    is_late: Bytes  # it arrived after a transaction that follows it in event order
+    is_late: Bytes  # it arrived after a transaction that follows it in event order; or `UNSEARCHED`
     text: Int32s  # its block in `texts`: the id, then the amount
     id_size: Int16s
     amount_size: Bytes

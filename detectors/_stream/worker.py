@@ -19,7 +19,7 @@ from detectors._stream.rule import Task
 from detectors._stream.sieve import GROUP, Sieve, applies, first_in_reach, sift
 from detectors._stream.tables import uses
 from detectors._stream.union import Union, open_union
-from detectors._stream.window import IN, NEVER, OUT, Window, degree, serial_of, slot_of
+from detectors._stream.window import IN, NEVER, OUT, UNSEARCHED, Window, degree, serial_of, slot_of
 
 ADAPTIVE, ALWAYS_PROBE, PREFER_SIEVE = range(3)
 
@@ -55,8 +55,8 @@ class State(Struct):
 def open_task(window: Window, task: Task, first_serial: int) -> None:
     """Offer the threads every trigger from `first_serial` on."""
     task.first_serial, task.end_serial = max(first_serial, window.oldest), window.next_serial
-    task.claimed.reserve(1)
-    task.claimed[0] = 0
+    task.claimed.reserve(2)
+    task.claimed[0] = task.claimed[1] = 0
     task.closes.reserve(task.end_serial - task.first_serial)
     for index in range(task.end_serial - task.first_serial):
         task.closes[index] = 0
@@ -116,6 +116,8 @@ def _take_trigger(window: Window, task: Task, state: State) -> None:
     picks.count = state.closer_pick = state.spent = state.sorted_through = 0
     if not window.rules[trigger] & task.bit or not (window.is_late[trigger] or _owns(window, task, trigger)):
         return
+    if window.is_late[trigger] == UNSEARCHED:
+        return
     if task.same_asset and window.asset[trigger] and uses(window.assets, window.asset[trigger]) < 2:
         return
     if not state.sifted:
@@ -142,7 +144,10 @@ def _conclude(window: Window, task: Task, state: State, out_of_budget: bool) -> 
     if tally.paths and not fetch_add(task.closes, serial_of(window, union.trigger) - task.first_serial, 1):
         state.closing_transactions += 1
     if out_of_budget or (tally.paths and task.keep):
-        write_record(window, union, tally, state.picks, state.picks.count if out_of_budget else 0, state.report)
+        picks = state.picks.count if out_of_budget else 0
+        if picks and fetch_add(task.claimed, 1, picks) + picks > task.most_picks:
+            picks = -1
+        write_record(window, union, tally, state.picks, picks, state.report)
     if out_of_budget:
         union.search.depth, state.picks.count = -1, 0
     tally.paths = tally.ways = tally.kept_count = tally.log_size = 0

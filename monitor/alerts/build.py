@@ -46,7 +46,7 @@ def _ring(rule: str, found: streams.Ring) -> Ring:
 
 def build_alert(rule: str, finding: streams.Finding, supersedes: str | None = None) -> Alert:
     rings, trigger = [_ring(rule, ring) for ring in finding.rings], _transaction(finding.trigger)
-    counts, complete = {"ring_count": finding.ring_count, "cycle_count": finding.cycle_count}, not finding.unfinished
+    counts, complete = {"ring_count": finding.ring_count, "cycle_count": finding.cycle_count}, finding.complete
     return Alert(
         schema=1,
         id=digest(rule, _identity(finding.trigger), complete, counts, [ring.id for ring in rings]),

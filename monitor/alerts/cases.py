@@ -42,6 +42,9 @@ class CaseFile(msgspec.Struct):
     rings: list[ScoredRing] = []  # the highest scoring
     events: list[Event] = []  # the latest alerts
     notified_us: int | None = None
+    notified_gravity: tuple[float, float] | None = None
+    escalations: int = 0
+    largest: float = 0  # the amount of its largest ring
 
     @property
     def factors(self) -> dict[str, float]:
@@ -51,6 +54,11 @@ class CaseFile(msgspec.Struct):
     @property
     def score(self) -> float:
         return round(_weighted(self.factors), 1)
+
+    @property
+    def gravity(self) -> tuple[float, float]:
+        """Its score without the points for repetition, and its largest amount."""
+        return _weighted(self.rings[0].factors), max(self.largest, *(float(ring.amount or 0) for ring in self.rings))
 
     def summary(self) -> CaseSummary:
         best = self.rings[0]
@@ -101,7 +109,10 @@ class CaseBook:
         self._by_last_time = SortedList()
         self._cases_of: dict[str, set[str]] = {}
         self._neighbours = Counter[str]()
-        for case in cases:
+        self.reopen(cases)
+
+    def reopen(self, cases: Iterable[CaseFile]) -> None:
+        for case in (case for case in cases if case.id not in self._open):
             self._open[case.id] = case
             self._by_last_time.add((case.last_us, case.id))
             self._index(case, case.accounts, case.links)
@@ -125,20 +136,26 @@ class CaseBook:
                 return case
         return None
 
-    def file(self, alert: Alert) -> CaseFile | None:
-        """Add an alert to its case, which may be new. An alert with no ring has none."""
+    def file(self, alert: Alert, home: str | None = None) -> CaseFile | None:
+        """Add an alert to its case, which may be new. An alert with no ring has none.
+
+        `home` is the open case that holds the alert that this one supersedes.
+        """
         if not alert.rings:
             return None
         time, cycles = parse_time(alert.time), [ring.accounts for ring in alert.rings]
         accounts = {account for cycle in cycles for account in cycle}
         links = {(min(pair), max(pair)) for c in cycles for pair in zip(c, c[1:] + c[:1], strict=True)}
-        if case := self._home(accounts, time):
+        if case := self._open[home] if home else self._home(accounts, time):
             self._by_last_time.remove((case.last_us, case.id))
         else:
             case = CaseFile(digest("case", alert.id)[:16], time, time)
             if case.id in self._open:  # the same alert again, after a takeover
                 return self._open[case.id]
             self._open[case.id] = case
+        if case.notified_us is not None and not case.notified_gravity:  # as release 1.0 left it
+            case.notified_gravity = case.gravity
+        case.largest = min(max(case.largest, *(float(ring.amount or 0) for ring in alert.rings)), 1e300)
         self._index(case, accounts - case.accounts, links - case.links)
         case.accounts |= accounts
         case.links |= links
@@ -153,7 +170,7 @@ class CaseBook:
         distinct = {ring.id: ring for ring in case.rings + rings}.values()
         case.rings = sorted(distinct, key=lambda ring: -_weighted(ring.factors))[:_RINGS_KEPT]
         earlier = [event for event in case.events if event.id not in (alert.id, alert.supersedes)]
-        case.alert_count += len(earlier) == len(case.events)
+        case.alert_count += len(earlier) == len(case.events) and not home
         event = Event(**{name: getattr(alert, name) for name in Event.__struct_fields__})
         case.events = [*earlier[1 - _EVENTS_KEPT :], event]
         return case

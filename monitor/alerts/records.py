@@ -106,6 +106,7 @@ class Notice(Record, kw_only=True):
     schema: int
     id: str
     case: Case
+    escalation: int = 0  # how often the case has notified for having grown graver
 
 
 decode_alert = msgspec.json.Decoder(Alert).decode

@@ -1,6 +1,7 @@
 """Cases as a table for a terminal, or as CSV for a spreadsheet."""
 
 import csv
+import re
 import shutil
 from collections.abc import Sequence
 from typing import TextIO
@@ -9,12 +10,16 @@ from monitor.alerts.cases import WEIGHTS
 from monitor.alerts.records import CaseSummary
 from monitor.units import SECOND, format_duration, printable
 
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]")
 _CSV_FIELDS = ("first_time", "last_time", "alert_count", "amount", "asset", "returned_share", "duration_seconds")
 
 
 def _inert(cell: object) -> object:
-    """A spreadsheet runs a cell that starts like a formula; a leading apostrophe makes it text."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+    """A terminal obeys control characters. A spreadsheet runs a formula, unless an apostrophe leads it."""
+    if not isinstance(cell, str):
+        return cell
+    text = _CONTROL.sub(lambda match: repr(match[0])[1:-1], cell)
+    return f"'{text}" if cell.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 def write_csv(cases: Sequence[CaseSummary], stream: TextIO) -> None:

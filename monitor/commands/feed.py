@@ -15,7 +15,7 @@ from monitor.inputs.mapping import FIELDS
 from monitor.inputs.table import Table
 from monitor.kafka.writer import Writer
 from monitor.service import logs
-from monitor.service.health import UnavailableError
+from monitor.service.health import RefusedError, UnavailableError
 from monitor.settings.connections import KafkaSource
 from monitor.settings.load import load_settings
 from monitor.sources.payments import Payments
@@ -52,7 +52,7 @@ async def _write(source: KafkaSource, tables: Iterable[Table], per_second: int |
             await asyncio.sleep(began + sent / per_second - time.monotonic() if per_second else 0)
             await writer.write(list(_messages(table, keyed)), None if keyed else 0)
             sent += table.num_rows
-    except UnavailableError as error:
+    except (UnavailableError, RefusedError) as error:
         raise FatalError(f"cannot write to Kafka: {error}") from error
     finally:
         note(f"wrote {sent:,} transactions to the topic {source.topic}")

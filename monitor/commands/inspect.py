@@ -1,18 +1,13 @@
-"""`ringwatch check-config`, `schema` and `dead-letters`."""
+"""`ringwatch check-config` and `schema`."""
 
-import base64
-import contextlib
 import json
 from argparse import Namespace
 
 from monitor.alerts.schema import json_schema
 from monitor.commands.output import print_json
 from monitor.errors import note
-from monitor.inputs.table import split_position
 from monitor.settings.load import load_settings
-from monitor.store import letters
-from monitor.store.database import connect, explained
-from monitor.units import SECOND, format_duration, format_time
+from monitor.units import format_duration
 
 
 def check_config(args: Namespace) -> None:
@@ -27,23 +22,3 @@ def check_config(args: Namespace) -> None:
 
 def schema(args: Namespace) -> None:
     print(json.dumps(json_schema(), indent=2))
-
-
-def dead_letters(args: Namespace) -> None:
-    settings = load_settings(args.config)
-    with explained(settings.state_dir), contextlib.closing(connect(settings.state_dir)) as database:
-        if args.action == "replay":
-            print_json({"marked": letters.mark_for_replay(database, args.reason, args.id)})
-            note("the daemon reads them again by its present settings; any that fail again return to the list")
-            return
-        for number, received_at, waiting, letter in letters.select(database, args.reason, args.id):
-            offset, partition = split_position(letter.position)
-            try:
-                original = {"original": letter.original.decode()}
-            except UnicodeDecodeError:
-                original = {"original_base64": base64.b64encode(letter.original).decode()}
-            print_json(
-                {"id": number, "reason": letter.reason, "detail": letter.detail}
-                | ({"partition": partition, "offset": offset} if settings.source.kind == "kafka" else {"line": offset})
-                | {"received_at": format_time(int(received_at) * SECOND), "replay_pending": waiting, **original}
-            )

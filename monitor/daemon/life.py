@@ -41,7 +41,7 @@ class Daemon:
         self._source = parts.make_source(settings, self._metrics, self._health)
         self._server = Server(settings, self._metrics, self._health)
         self._schedule = Schedule(settings, self._metrics, lambda: self._source.sweeps)
-        self._lane = Lane(settings.state_dir, self._threads, settings.stream.finish_timeout / SECOND)
+        self._lane = Lane(settings, self._threads)
         self._stop_asked, self._reload_asked = asyncio.Event(), asyncio.Event()
         self._couriers: list[Courier] = []
 
@@ -53,7 +53,7 @@ class Daemon:
         loop.add_signal_handler(signal.SIGHUP, self._reload_asked.set)
         sys.setswitchinterval(0.0005)  # a thread that returns from a kernel must not wait 5 ms for the GIL
         async with contextlib.AsyncExitStack() as stack:
-            await until_first_ends(self._start(stack), self._stop_asked.wait())
+            await until_first_ends(self._start(stack), self._stop_asked.wait(), systemd.extend_start(self._health))
             if self._stop_asked.is_set():
                 return
             jobs = [self._pipeline.run(), self._keep_house(), *(courier.run() for courier in self._couriers)]
@@ -83,7 +83,9 @@ class Daemon:
         for sink in settings.sinks:
             made = parts.make_sink(sink, settings, page_url)
             stack.push_async_callback(made.close)
-            self._couriers.append(Courier(sink.label, made, self._reader, self._metrics, self._health))
+            self._couriers.append(
+                Courier(sink.label, made, engine.cursors[sink.label], self._reader, self._metrics, self._health)
+            )
         stack.push_async_callback(self._source.close)
         await self._source.start(self._pipeline)
         gc.freeze()  # Numba's many objects would make each full collection a pause
@@ -99,17 +101,10 @@ class Daemon:
                 courier.wake.set()
 
     async def _tick(self) -> None:
-        cursors = {courier.name: courier.cursor for courier in self._couriers}
-
-        def chores(engine: Engine) -> None:
-            with engine.committing():
-                engine.collect(self._lane)
-                engine.tidy()
-                engine.acknowledge(cursors)
-
-        await self._pipeline.call(chores)
+        receipts = {courier.name: courier.receipt() for courier in self._couriers}
+        await self._pipeline.call(lambda engine: engine.do_chores(self._lane, receipts))
         for courier in self._couriers:
-            self._metrics.sink_backlog.labels(courier.name).set(self._pipeline.engine.last_entry - courier.cursor.entry)
+            courier.stored(receipts[courier.name])
 
     async def _keep_house(self) -> None:
         while True:
@@ -122,7 +117,7 @@ class Daemon:
 
     async def _replay(self) -> None:
         while True:
-            if marked := letters.marked(self._reader, 1000):
+            if marked := letters.marked(self._reader, self._source.replayable, 1000):
                 await self._source.replay(marked)
                 await self._tick()
                 logs.info("replayed dead letters", count=len(marked))
@@ -140,7 +135,7 @@ class Daemon:
                 logs.error("the settings are invalid, so the old ones stay", problem=str(error))
                 continue
             await self._pipeline.call(partial(Engine.reload, settings=settings))
-            self._schedule.settings = self._server.settings = self._pipeline.engine.settings
+            self._schedule.settings = self._server.settings = self._lane.settings = self._pipeline.engine.settings
             self._metrics.reloads.labels("applied").inc()
             logs.info("reloaded", rules=[rule.name for rule in settings.rules])
             if settings.model_dump(exclude=_RELOADED) != self._settings.model_dump(exclude=_RELOADED):
@@ -148,21 +143,29 @@ class Daemon:
                     "only rules, sweep, stream.max_memory and stream.when_full reload; the rest takes a restart"
                 )
 
-    async def _settled(self) -> bool:
-        """At the end of a file, unfinished searches are waited for too; after a signal they wait in the store."""
-        engine, delivered = self._pipeline.engine, [courier.cursor.entry for courier in self._couriers]
+    async def _search_to_the_end(self) -> None:
+        """At the end of a file, owed searches are waited for; after a signal they wait in the store."""
         await self._tick()
-        finishing = engine.follow_ups.waiting and not self._stop_asked.is_set()
-        return not finishing and all(entry == engine.last_entry for entry in delivered)
+        while self._pipeline.engine.is_working:
+            await asyncio.sleep(0.02)
+            await self._tick()
+
+    async def _delivered(self) -> bool:
+        delivered = [courier.cursor.entry for courier in self._couriers]
+        await self._tick()
+        return all(entry == self._pipeline.engine.last_entry for entry in delivered)
 
     async def _drain(self) -> None:
         """Commit what was read and deliver it. What a sink does not take in time waits in the store."""
         systemd.notify("STOPPING=1")
         logs.info("draining")
+        if not self._stop_asked.is_set():
+            await until_first_ends(self._search_to_the_end(), self._stop_asked.wait())
         try:
             async with asyncio.timeout(self._settings.stream.drain_timeout / SECOND):
-                while not await self._settled():
+                while not await self._delivered():
                     await asyncio.sleep(0.02)
         except TimeoutError:
-            logs.warning("stopped before all was delivered; the rest is stored and follows the next start")
+            self._pipeline.engine.abandoned = True
+            logs.warning("stopped before all was done; the rest is stored or is read again, and follows the next start")
         logs.info("stopped")

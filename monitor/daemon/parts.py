@@ -9,7 +9,7 @@ from monitor.sinks import http, kafka, local
 from monitor.sinks.base import Sink
 from monitor.sources.base import Source
 from monitor.sources.demo import Demo
-from monitor.sources.file import File
+from monitor.sources.file.source import File
 from monitor.sources.kafka.source import Kafka
 
 

@@ -12,9 +12,9 @@ from dataclasses import replace
 import msgspec
 import numpy as np
 
-from detectors.streams import ACCEPTED, DUPLICATE, LATE
+from detectors.streams import ACCEPTED, DEFERRED, DUPLICATE, LATE
 from monitor.engine.delivery import Delivery
-from monitor.engine.shard import Shard, Taken
+from monitor.engine.shard import Report, Shard, Verdicts
 from monitor.inputs.debezium import UPDATE_CHANGES, Change
 from monitor.inputs.table import TEXTS, Reject, Table, numbers
 from monitor.service.metrics import Metrics
@@ -57,8 +57,8 @@ class Changes:
             self._forgotten[shard] = event_time
             self._unsaved_forgotten.add(shard)
 
-    def take(self, shard: Shard, delivery: Delivery) -> tuple[Delivery, Taken]:
-        """Give the shard the rows that are new. Returns the delivery of those, and what came of it."""
+    def take(self, shard: Shard, delivery: Delivery, report: Report) -> tuple[Delivery, Verdicts]:
+        """Give the shard the rows that are new. Returns the delivery of those, and their verdicts."""
         assert delivery.changes is not None
         number, letters, skipped = delivery.shard, list(delivery.letters), Counter[str]()
         new: list[tuple[int, str, int, int]] = []
@@ -86,19 +86,17 @@ class Changes:
             letters=letters,
             letter_for=lambda row, reject: delivery.letter_for(int(kept[row]), reject),
         )
-        taken = shard.take(sifted)
-        for at, ((row, name, content, event_time), verdict) in enumerate(
-            zip(new, taken.verdicts.tolist(), strict=True)
-        ):
-            if verdict == ACCEPTED:
+        verdicts = shard.take(sifted, report)
+        for at, ((row, name, content, event_time), verdict) in enumerate(zip(new, verdicts.tolist(), strict=True)):
+            if verdict in (ACCEPTED, DEFERRED):
                 self._unsaved.setdefault((number, name), {})[content] = event_time
             elif verdict == LATE and event_time <= self._forgotten[number] and delivery.changes[row] != Change.INSERT:
-                taken.verdicts[at] = DUPLICATE
+                verdicts[at] = DUPLICATE
         if delivery.silent:  # whoever alerted on these has also seen those before them
             self._forget(number, shard.stream.horizon)
         for reason, count in skipped.items():
             self._metrics.skipped.labels(reason).inc(count)
-        return sifted, taken
+        return sifted, verdicts
 
     def save(self) -> None:
         """Call it in the transaction that stores what `take` gave."""

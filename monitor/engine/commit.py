@@ -3,17 +3,24 @@
 import contextlib
 import time
 from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
 
-from detectors.streams import ACCEPTED, DUPLICATE, NEVER, Crew, Finding, Interrupted
+import numpy as np
+
+from detectors.streams import ACCEPTED, DEFERRED, DUPLICATE, NEVER, Crew, Finding, Interrupted
 from monitor.alerts.build import build_alert
+from monitor.engine import owed
+from monitor.engine.backlog import Backlog
 from monitor.engine.delivery import Delivery, Progress
-from monitor.engine.follow_ups import FollowUps
 from monitor.engine.lane import Lane
 from monitor.engine.memory import MemoryCap
+from monitor.engine.owed import Found
 from monitor.engine.publisher import Publisher
-from monitor.engine.receipts import Receipts
+from monitor.engine.receipts import Receipt, Receipts
 from monitor.engine.rejects import Rejects
+from monitor.engine.shard import Verdicts
 from monitor.engine.windows import Windows
+from monitor.inputs.table import numbers
 from monitor.service.health import Health
 from monitor.service.metrics import Metrics
 from monitor.settings.model import Settings
@@ -22,101 +29,163 @@ from monitor.store.blocks import Offsets
 from monitor.store.database import Database, transaction
 from monitor.units import SECOND
 
+_ARRIVALS = "arrivals"
+
 
 class Engine:
     def __init__(self, database: Database, settings: Settings, crew: Crew, metrics: Metrics, health: Health) -> None:
         self.settings, self.last_entry = settings, outbox.last_id(database)
         self.abandoned = False
-        """Set from any thread to end a search at once. Nothing of its batch is committed."""
+        """Set from any thread to end what it is doing at once. Nothing of that is committed."""
         self.memory = MemoryCap(settings.stream, metrics, health)
-        self.follow_ups = FollowUps(database, settings.stream.finish_backlog, metrics)
-        self._database, self._metrics, self._health = database, metrics, health
+        self._database, self._metrics, self._health, self._is_searching = database, metrics, health, False
+        self._place = notes.number(database, _ARRIVALS, 1)  # of the next row to come, among all that ever have
         self._windows = Windows(database, settings, crew, metrics, self._heartbeat)
-        self._rejects, self._receipts = Rejects(database, settings.stream, metrics), Receipts(database)
-        clocks = [standing.clock for standing in blocks.standings(database).values()]
-        self._publisher = Publisher(database, settings, metrics, max(clocks, default=-NEVER))
+        self._rejects, self._backlog = (
+            Rejects(database, settings.stream, metrics),
+            Backlog(database, settings.stream, metrics),
+        )
+        clock = max((standing.clock for standing in blocks.standings(database).values()), default=-NEVER)
+        with self.committing():
+            self._receipts = Receipts(database, settings, metrics)
+            self._publisher = Publisher(database, settings, metrics, clock, self._heartbeat)
         self.reload(settings)
 
     def _heartbeat(self) -> None:
         if self.abandoned:
             raise Interrupted
-        if all(rule.budget_steps for rule in self.settings.rules):  # a search with no budget may never end
+        if not self._is_searching or all(it.budget_steps for it in self.settings.rules):  # or it may never end
             self._health.beat()
 
     @contextlib.contextmanager
     def committing(self) -> Iterator[None]:
         """What is called inside shares one commit."""
-        with contextlib.nullcontext() if self._database.in_transaction else transaction(self._database):
+        with transaction(self._database):
             yield
         self.last_entry = outbox.last_id(self._database)
         self._health.beat()
 
-    def _publish(self, findings: list[Finding]) -> None:
-        rules = [self.settings.rules[finding.rule] for finding in findings]
-        alerts = [build_alert(rule.name, finding) for rule, finding in zip(rules, findings, strict=True)]
-        for rule, finding, alert in zip(rules, findings, alerts, strict=True):
-            if finding.unfinished:
-                self.follow_ups.order(alert, rule.rule, finding)
-        self._publisher.publish(alerts)
+    def _next_places(self, count: int) -> int:
+        self._place += count
+        notes.set_number(self._database, _ARRIVALS, self._place)
+        return self._place - count
+
+    def _publish(self, found: list[Found], may_be_early: bool = False) -> None:
+        self._backlog.add(it.unfinished for it in found if it.unfinished)
+        self._publisher.publish([(it.place, it.alert) for it in found], may_be_early)
+
+    def _found(self, shard: int, place: int, finding: Finding) -> Found:
+        self._heartbeat()
+        rule = self.settings.rules[finding.rule]
+        alert = build_alert(rule.name, finding)
+        if finding.complete:
+            return Found(place, alert, None)
+        small = finding if self._backlog.has_room else replace(finding, unfinished=[])
+        return Found(place, alert, owed.follow_up(shard, place, alert, rule.rule, small))
+
+    def _take(self, delivery: Delivery) -> Verdicts:
+        shard, times = self._windows.shards[delivery.shard], numbers(delivery.table, "time")
+        first, positions = self._next_places(len(times)), numbers(delivery.table, "position")
+        places: dict[int, int] = {}
+        reached = np.maximum(np.maximum.accumulate(times), shard.stream.clock)
+        may_be_late = bool((times < reached - self.settings.stream.allowed_lateness).any())
+
+        def place_of(position: int) -> int:
+            if not places:
+                places.update(zip(positions.tolist(), range(first, first + len(positions)), strict=True))
+            return places.get(position, first)
+
+        def report(findings: list[Finding]) -> None:
+            self._publish(
+                [self._found(delivery.shard, place_of(it.trigger.position), it) for it in findings], may_be_late
+            )
+
+        self._is_searching = True
+        offered, verdicts = self._windows.take(delivery, report)
+        self._is_searching = False
+        if len(late := np.flatnonzero(verdicts == DEFERRED)) and (delivery.replayed or shard.assigned != frozenset()):
+            pairs = zip(*(numbers(offered.table, name)[late].tolist() for name in ("time", "position")), strict=True)
+            triggers = ((when, position, place_of(position)) for when, position in pairs)
+            partitions = None if delivery.replayed else shard.assigned
+            self._backlog.add(
+                owed.first_searches(delivery.shard, triggers, partitions, self.settings.longest_window_us)
+            )
+        self._rejects.save(offered, verdicts)
+        self.memory.enforce(self._windows.streams)
+        return verdicts
 
     def process(self, deliveries: list[Delivery]) -> None:
-        """Search the deliveries, then commit, all or nothing:
+        """Search the deliveries and commit, all or nothing:
 
-        1. their transactions and the source's offsets,
-        2. their alerts, the cases that these change, and the searches left unfinished,
+        1. their alerts, the cases that these change, and the searches that are owed,
+        2. their transactions and the source's offsets,
         3. their dead letters.
 
         Sinks read only what is committed, so after a crash the source is read again from exactly there.
         """
-        results = []
-        for delivery in deliveries:
-            if delivery.shard not in self._windows.shards:
-                self._rejects.cancel_replay(delivery)
-                continue
-            with self._metrics.search.time():
-                results.append(self._windows.take(delivery))
+        held, results = [delivery for delivery in deliveries if delivery.shard in self._windows.shards], []
         with self.committing():
-            for delivery, taken in results:
-                self._windows.save(delivery, taken)
-                self._publish(taken.findings)
-                self._rejects.save(delivery, taken)
-        for delivery, taken in results:
-            self._metrics.transactions.inc(int((taken.verdicts == ACCEPTED).sum()))
-            self._metrics.skipped.labels("duplicate").inc(int((taken.verdicts == DUPLICATE).sum()))
+            for delivery in held:
+                with self._metrics.search.time():
+                    results.append(np.bincount(self._take(delivery), minlength=4))
+            self._publisher.catch_up()
+        for delivery, counts in zip(held, results, strict=True):
+            self._metrics.transactions.inc(int(counts[ACCEPTED] + counts[DEFERRED]))
+            self._metrics.deferred.inc(int(counts[DEFERRED]))
+            self._metrics.skipped.labels("duplicate").inc(int(counts[DUPLICATE]))
             self._metrics.latency.observe(time.monotonic() - delivery.read_at)
-        self.memory.enforce(self._windows.streams)
 
-    def collect(self, background: Lane) -> None:
-        """Publish the alerts that were made elsewhere: by the background lane, and by sweeps."""
-        with self.committing():
-            self._publisher.publish(self.follow_ups.collect(background) + sweeps.take_alerts(self._database))
+    def _collect(self, background: Lane) -> None:
+        """Publish the alerts that were made elsewhere: by the background lane, by sweeps and by `ringwatch finish`."""
+        for result in background.collect():
+            self._publish(self._backlog.settle(result), may_be_early=True)
+        self._publisher.publish([(self._place - 1, alert) for alert in sweeps.take_alerts(self._database)])
+        self._publisher.catch_up()
 
-    def acknowledge(self, cursors: dict[str, outbox.Cursor]) -> None:
-        """Store how far each sink has got, and move `progress` on."""
-        delivered = min((cursor.entry for cursor in cursors.values()), default=self.last_entry)
-        with self.committing():
-            self._receipts.save(cursors, delivered)
-        self._receipts.advance(delivered, self.last_entry, self._windows.standing)
+    def _acknowledge(self, receipts: Mapping[str, Receipt]) -> None:
+        """Store what each sink has done, and move `progress` on."""
+        self._receipts.save(receipts)
+        self._receipts.advance(self._place, self._windows.standing)
+        self._receipts.tidy()
 
-    def tidy(self) -> None:
+    def _tidy(self) -> None:
         """Let go of what has grown too old."""
-        with self.committing():
-            self._windows.tidy()
-            self._rejects.tidy()
-            if (clock := self._windows.clock) > -NEVER:
-                self._publisher.tidy(clock)
-                self._metrics.clock.set(clock / SECOND)
+        self._windows.tidy()
+        self._rejects.tidy()
+        self._backlog.tidy()
+        if (clock := self._windows.clock) > -NEVER:
+            self._publisher.tidy(self._windows.settled_time)
+            self._metrics.clock.set(clock / SECOND)
         self.memory.enforce(self._windows.streams)
+
+    def do_chores(self, background: Lane, receipts: Mapping[str, Receipt]) -> None:
+        with self.committing():
+            self._collect(background)
+            self._tidy()
+            self._acknowledge(receipts)
 
     def reload(self, settings: Settings) -> None:
         """Take over the rules, the sweep and the memory cap. The window stays."""
-        self.memory.settings = settings.stream
-        self.settings = self.settings.model_copy(update={"rules": settings.rules, "sweep": settings.sweep})
-        self._publisher.settings = self.settings
+        cap = {"max_memory": settings.stream.max_memory, "when_full": settings.stream.when_full}
+        self.memory.settings = stream = self.settings.stream.model_copy(update=cap)
+        self.settings = self.settings.model_copy(
+            update={"rules": settings.rules, "sweep": settings.sweep, "stream": stream}
+        )
+        self._publisher.filing.settings = self.settings
         self._windows.reload(self.settings)
         for rule in settings.rules:
             self._metrics.alerts.labels(rule.name)
             self._metrics.incomplete.labels(rule.name)
+
+    @property
+    def cursors(self) -> Mapping[str, outbox.Cursor]:
+        """How far each sink has got, as stored."""
+        return self._receipts.cursors
+
+    @property
+    def is_working(self) -> bool:
+        """Whether more may be published without any input."""
+        return bool(self._backlog.waiting or self._publisher.is_behind)
 
     # What sources call.
 
@@ -135,17 +204,33 @@ class Engine:
 
     def hold(self, wanted: Collection[int]) -> Offsets:
         """Have exactly these shards, and return where they stand."""
-        self._windows.hold(wanted)
+        with self.committing():
+            self._windows.hold(wanted, lambda: self.memory.enforce(self._windows.streams))
         self._receipts.forget()
         return self.offsets
 
+    def pass_over(self, shards: Collection[int]) -> None:
+        """The source is about to go on from beyond where these stand, so their history will have a gap."""
+        for number in shards:
+            self._windows.shards[number].history.facts.after_gap = True
+
     def rewind(self, limits: Offsets, new_notes: Mapping[str, str]) -> None:
         """The source's offsets from these on now mean other messages, which have not been read."""
-        self._windows.rewind(limits, new_notes)
+        with self.committing():
+            self._windows.rewind(limits, new_notes)
         self._receipts.forget()
 
     def follow(self, assigned: Collection[int], handovers: Mapping[int, Offsets]) -> None:
         """Replicated mode: alert for `assigned`, and be ready to stand in for any other partition."""
-        if findings := self._windows.shards[0].follow(assigned, handovers):
+        shard = self._windows.shards[0]
+        findings, too_far_back = shard.follow(assigned, handovers)
+        if findings or too_far_back:
             with self.committing():
-                self._publish(findings)
+                place, alike = self._next_places(1), dict[int, list[int]]()
+                for partition in too_far_back:
+                    alike.setdefault(id(handovers[partition]), []).append(partition)
+                self._backlog.add(
+                    owed.takeover(self._database, 0, place, frozenset(some), handovers[some[0]], shard.offsets)
+                    for some in alike.values()
+                )
+                self._publish([self._found(0, place, finding) for finding in findings])

@@ -1,85 +1,70 @@
-"""The background lane: finishes searches that ran out of budget, at the lowest priority, on every core."""
+"""The background lane: carries out the searches that are owed, at the lowest priority, on every core."""
 
 import contextlib
 import os
 import queue
 import sys
 import threading
-import time
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Iterator
 
-import msgspec
-
-from detectors.streams import SLICE_STEPS, Crew, Finding, Interrupted, Rule, Transaction, finish
-from monitor.alerts.build import build_alert
-from monitor.alerts.records import Alert
+from detectors.streams import SLICE_STEPS, Crew, Interrupted
+from monitor.engine.owed import Result, Searcher
+from monitor.settings.model import Settings
+from monitor.store import searches
 from monitor.store.database import Database, connect
+from monitor.store.searches import Entry
+from monitor.units import SECOND
 
-
-class Job(msgspec.Struct):
-    """As stored: it needs nothing from the window, so it outlives expiry and restarts."""
-
-    alert_id: str
-    rule_name: str
-    rule: Rule
-    owned: frozenset[int] | None
-    transactions: list[Transaction]
-
-
-def store_job(database: Database, alert: Alert, rule: Rule, finding: Finding) -> None:
-    job = Job(alert.id, alert.rule, replace(rule, ignore=frozenset()), finding.owned, finding.unfinished)
-    database.execute("INSERT INTO unfinished VALUES (NULL, ?)", (msgspec.json.encode(job),))
-
-
-def waiting_jobs(database: Database) -> int:
-    return int(database.execute("SELECT COUNT(*) FROM unfinished").fetchone()[0])
-
-
-def delete_job(database: Database, number: int) -> None:
-    database.execute("DELETE FROM unfinished WHERE id = ?", (number,))
+_CONSIDERED = 20_000  # searches, when choosing those that can share a pass
+_MOST_UNCOLLECTED = 10_000  # alerts
 
 
 class Lane:
-    """Reads jobs from the store, oldest first. The engine commits the results: a follow-up alert, or `None`."""
+    """It only reads the store, oldest search first. The engine collects and commits the results."""
 
-    def __init__(self, state_dir: Path, threads: int, timeout_seconds: float) -> None:
-        self.results = queue.SimpleQueue[tuple[int, Job, Alert | None]]()
-        self._state_dir, self._threads, self._timeout_seconds = state_dir, threads, timeout_seconds
-        self._stopping = threading.Event()
+    def __init__(self, settings: Settings, threads: int) -> None:
+        self.settings = settings
+        self._threads, self._results, self._stopping = threads, queue.SimpleQueue[Result](), threading.Event()
+        self._done: set[int] = set()  # but perhaps not yet committed
+        self._made = self._collected = 0
 
     def stop(self) -> None:
         self._stopping.set()
 
-    def _finish(self, job: Job, crew: Crew) -> Alert | None:
-        deadline = time.monotonic() + self._timeout_seconds
+    def collect(self) -> Iterator[Result]:
+        for _ in range(self._results.qsize()):
+            result = self._results.get()
+            self._collected += 1 + len(result.found)
+            yield result
 
-        def heartbeat() -> None:
-            if self._stopping.is_set() or time.monotonic() > deadline:
-                raise Interrupted
+    def work(self, database: Database, crew: Crew) -> bool:
+        """Carry out those that are waiting now. Returns whether there were any."""
+        entries = searches.entries(database, False, _CONSIDERED)
+        self._done &= entries.keys()
+        waiting: dict[int, Entry] = {number: entry for number, entry in entries.items() if number not in self._done}
+        settings, there_were = self.settings, bool(waiting)
+        limits = settings.stream.finish_timeout / SECOND, settings.stream.max_memory
 
-        try:
-            return build_alert(
-                job.rule_name, finish(job.rule, job.transactions, job.owned, crew, heartbeat), job.alert_id
-            )
-        except Interrupted:
-            return None
+        def is_over() -> bool:
+            return self._stopping.is_set() or self.settings is not settings
+
+        with contextlib.suppress(Interrupted):
+            for result in Searcher(database, settings, crew, is_over, *limits).run_all(waiting):
+                while self._made - self._collected > _MOST_UNCOLLECTED and not self._stopping.wait(0.02):
+                    pass
+                self._made += 1 + len(result.found)
+                self._done.add(result.number)
+                self._results.put(result)
+        return there_were
 
     def run(self) -> None:
         """Blocks until `stop`; give it a thread of its own."""
         if sys.platform == "linux":  # where priority is per thread, and new threads inherit it
             os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), 19)
         # Long slices: a thread this low may be kept waiting while it holds the GIL, so it should rarely take it.
-        crew, done = Crew(self._threads, 10 * SLICE_STEPS), 0
-        with contextlib.closing(crew), contextlib.closing(connect(self._state_dir)) as database:
-            while not self._stopping.is_set():
-                row = database.execute(
-                    "SELECT id, body FROM unfinished WHERE id > ? ORDER BY id LIMIT 1", (done,)
-                ).fetchone()
-                if not row:
-                    self._stopping.wait(0.2)
-                    continue
-                done, job = row[0], msgspec.json.decode(row[1], type=Job)
-                alert = self._finish(job, crew)
-                if alert or not self._stopping.is_set():
-                    self.results.put((done, job, alert))
+        with (
+            contextlib.closing(Crew(self._threads, 10 * SLICE_STEPS)) as crew,
+            contextlib.closing(connect(self.settings.state_dir)) as database,
+        ):
+            while not self._stopping.wait(0 if self.work(database, crew) else 0.1):
+                pass

@@ -21,11 +21,16 @@ class MemoryCap:
         self._logged_at = -float("inf")
 
     def _evict(self, streams: Sequence[Stream], share: float) -> None:
-        before = sum(stream.transactions for stream in streams)
         for stream in streams:
             stream.evict(int(stream.transactions * share) + 1)
-        self._metrics.evicted.inc(before - sum(stream.transactions for stream in streams))
-        if time.monotonic() - self._logged_at > _LOG_EVERY_SECONDS:
+
+    def _own_up(self, streams: Sequence[Stream]) -> None:
+        """Also for what a stream evicted while it was restored."""
+        evicted = sum(stream.evicted for stream in streams)
+        self._metrics.evicted.inc(evicted)
+        for stream in streams:
+            stream.evicted = 0
+        if evicted and time.monotonic() - self._logged_at > _LOG_EVERY_SECONDS:
             self._logged_at = time.monotonic()
             logs.error(
                 "the window is over stream.max_memory: evicting its oldest transactions, so cycles may be missed"
@@ -35,13 +40,14 @@ class MemoryCap:
         used, cap = sum(stream.used_bytes for stream in streams), self.settings.max_memory
         if cap and used > cap:
             for stream in streams:
-                stream.expire()
+                stream.expire(wholly=True)
             used = sum(stream.used_bytes for stream in streams)
         over = cap is not None and used > cap
         self.full = over and self.settings.when_full == "pause"
-        if cap and over and not self.full:
+        while cap and used > cap and not self.full and any(stream.transactions for stream in streams):
             self._evict(streams, 1 - cap / used)
             used = sum(stream.used_bytes for stream in streams)
+        self._own_up(streams)
         problem = "full, so reading is paused: raise stream.max_memory or shorten a window, then reload"
         self._health.report("window", problem if self.full else None)
         self._metrics.window_bytes.set(used)

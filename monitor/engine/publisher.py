@@ -1,49 +1,68 @@
-"""From alerts to the outbox: file them in cases, and decide which cases to notify."""
+"""From alerts to the outbox, and then to cases.
 
-from monitor.alerts.build import digest
-from monitor.alerts.cases import CaseBook, CaseFile
-from monitor.alerts.records import Alert, Notice, encode
+An alert is published at once. It is filed once the searches of all earlier arrivals have ended, and a follow-up takes
+the place of the alert that it supersedes, so cases are the same whenever and in however many steps searches are done.
+"""
+
+import time
+from collections.abc import Callable, Sequence
+
+from detectors.streams import NEVER
+from monitor.alerts.records import Alert, encode
+from monitor.engine.filing import Filing
 from monitor.service.metrics import Metrics
-from monitor.settings.connections import HttpSink
 from monitor.settings.model import Settings, Sweep
-from monitor.store import cases, outbox, sweeps
+from monitor.store import outbox, searches, sweeps, unfiled
 from monitor.store.database import Database
+from monitor.store.searches import FIRST, FOLLOW_UP, TAKEOVER
+
+_LONGEST_WAIT_SECONDS = 60  # for an earlier search: nobody may be paged later than this on its account
+_FILED_AT_ONCE = 10_000
 
 
 class Publisher:
     """All its methods run inside the engine's transaction."""
 
-    def __init__(self, database: Database, settings: Settings, metrics: Metrics, clock: int) -> None:
-        self._database, self.settings, self._metrics = database, settings, metrics
-        self._notifies = any(isinstance(sink, HttpSink) for sink in settings.sinks)
-        still_open = cases.active_since(database, clock - settings.stream.allowed_lateness - settings.cases.span)
-        self._book = CaseBook(settings.cases.grouping(), still_open)
+    def __init__(
+        self, database: Database, settings: Settings, metrics: Metrics, clock: int, heartbeat: Callable[[], None]
+    ) -> None:
+        self.filing = Filing(database, settings, clock, heartbeat)
+        self.is_behind = unfiled.has_any(database)
+        self._database, self._metrics = database, metrics
 
-    def _notice(self, case: CaseFile) -> Notice | None:
-        """A case notifies once it scores enough, and again only after the cooldown, in event time."""
-        cooling = case.notified_us is not None and case.last_us - case.notified_us < self.settings.cases.cooldown
-        if not self._notifies or cooling or case.score < self.settings.cases.notify_score:
-            return None
-        case.notified_us = case.last_us
-        return Notice(schema=1, id=digest(case.id, case.last_us, case.alert_count), case=case.detail())
+    def _first_owed(self) -> int:
+        since = time.time() - _LONGEST_WAIT_SECONDS
+        place = searches.first_place(self._database, (FOLLOW_UP, FIRST, TAKEOVER), since)
+        return NEVER if place is None else place
 
-    def publish(self, alerts: list[Alert]) -> None:
-        if not alerts:
+    def publish(self, placed: Sequence[tuple[int, Alert]], may_be_early: bool = False) -> None:
+        """Each alert comes with its place. With `may_be_early`, searches that are about to be owed may come first."""
+        if not placed:
             return
-        entries, changed = [], {}
+        database, alerts = self._database, [alert for _, alert in placed]
+        bodies = list(map(encode, alerts))
+        outbox.append(database, [(outbox.ALERT, alert.id, body) for alert, body in zip(alerts, bodies, strict=True)])
         for alert in alerts:
-            entries.append((outbox.ALERT, alert.id, encode(alert)))
             self._metrics.alerts.labels(alert.rule).inc()
-            if case := self._book.file(alert):
-                changed[case.id] = case
-                if notice := self._notice(case):
-                    entries.append((outbox.CASE, notice.id, encode(notice)))
-        outbox.append(self._database, entries)
-        cases.save(self._database, changed.values())
-        if self.settings.sweep:
-            sweeps.remember(self._database, alerts)
+        if self.filing.settings.sweep:
+            sweeps.remember(database, alerts)
+        if not (self.is_behind or may_be_early or self._first_owed() <= placed[-1][0]):
+            self.filing.file(alerts)
+            return
+        rows = (
+            (place, alert.id, body)
+            for (place, alert), body in zip(placed, bodies, strict=True)
+            if not (alert.supersedes and unfiled.replace(database, alert.supersedes, alert.id, body))
+        )
+        unfiled.add(database, list(rows))
+        self.is_behind = True
 
-    def tidy(self, clock: int) -> None:
-        self._book.close_idle(clock - self.settings.stream.allowed_lateness)
-        cases.expire(self._database, clock - self.settings.cases.retention)
-        sweeps.forget_before(self._database, clock - (self.settings.sweep or Sweep()).window)
+    def catch_up(self) -> None:
+        if self.is_behind:
+            self.filing.file(unfiled.take(self._database, self._first_owed(), _FILED_AT_ONCE))
+            self.is_behind = unfiled.has_any(self._database)
+
+    def tidy(self, settled_time: int) -> None:
+        if not self.is_behind:
+            self.filing.tidy(settled_time)
+        sweeps.forget_before(self._database, settled_time - (self.filing.settings.sweep or Sweep()).window)

@@ -1,31 +1,92 @@
 """How far the sinks have delivered, and so how far the source may say that it is."""
 
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 from monitor.engine.delivery import Progress
-from monitor.store import outbox
+from monitor.service import logs
+from monitor.service.metrics import Metrics
+from monitor.settings.model import Settings
+from monitor.store import outbox, refused, searches
 from monitor.store.database import Database
+from monitor.store.outbox import Cursor, Entry
+from monitor.store.searches import FIRST, TAKEOVER
+from monitor.units import SECOND
+
+
+class Receipt(NamedTuple):
+    """What a sink has done. `outcomes` has why each entry was refused, or `None` for one that was resent and taken."""
+
+    cursor: Cursor
+    outcomes: Sequence[tuple[Entry, str | None]] = ()
 
 
 class Receipts:
-    def __init__(self, database: Database) -> None:
+    """All its methods run inside the engine's transaction."""
+
+    def __init__(self, database: Database, settings: Settings, metrics: Metrics) -> None:
         self.progress: Progress | None = None
-        self._database = database
-        self._saved: dict[str, outbox.Cursor] = {}
-        self._awaited: tuple[int, Progress] | None = None  # what holds once this entry of the outbox is delivered
+        self.cursors = outbox.enrol(database, [sink.label for sink in settings.sinks])
+        self._database, self._metrics, self._kept_seconds = (
+            database,
+            metrics,
+            settings.stream.dead_letter_retention / SECOND,
+        )
+        self._searching: tuple[int, Progress] | None = None  # holds once no search before this place is owed,
+        self._delivering: tuple[int, Progress] | None = None  # and then once this entry of the outbox is delivered
+        self._counted: set[str] = set(self.cursors)
+        for name, (entry, _) in outbox.absent(database).items():
+            logs.warning(
+                "a sink is no longer configured. What it has not had is kept until it is back, or until "
+                "`ringwatch undelivered drop`",
+                sink=name,
+                entries=outbox.last_id(database) - entry,
+            )
 
     def forget(self) -> None:
         """The source's offsets have changed their meaning."""
-        self.progress = self._awaited = None
+        self.progress = self._searching = self._delivering = None
 
-    def save(self, cursors: dict[str, outbox.Cursor], delivered: int) -> None:
-        if cursors != self._saved or not cursors:
-            outbox.save_cursors(self._database, cursors, delivered)
-            self._saved = cursors
+    def save(self, receipts: Mapping[str, Receipt]) -> None:
+        database = self._database
+        for name, (cursor, outcomes) in receipts.items():
+            for entry, reason in outcomes:
+                if reason is None:
+                    refused.delete(database, name, entry.id)
+                else:
+                    refused.add(database, name, [(entry, reason)])
+            if cursor != self.cursors[name]:
+                outbox.save_cursors(database, {name: cursor})
+                self.cursors[name] = cursor
+        outbox.delete_delivered(database)
 
-    def advance(self, delivered: int, last_entry: int, searched: Callable[[], Progress]) -> None:
-        if delivered >= last_entry:
-            self.progress, self._awaited = searched(), None
-        elif not self._awaited or delivered >= self._awaited[0]:
-            self.progress = self._awaited[1] if self._awaited else self.progress
-            self._awaited = last_entry, searched()
+    def advance(self, place: int, taken_in: Callable[[], Progress]) -> None:
+        """`taken_in` says how far the source has been read. All that has come has a place before `place`."""
+        last_entry, owed = outbox.last_id(self._database), searches.first_place(self._database, (FIRST, TAKEOVER))
+        delivered = min((cursor.entry for cursor in self.cursors.values()), default=last_entry)
+        if self._delivering and delivered >= self._delivering[0]:
+            self.progress, self._delivering = self._delivering[1], None
+        if owed is None or not self._searching:
+            self._searching = place, taken_in()
+        if owed is None or owed >= self._searching[0]:
+            if delivered >= last_entry:
+                self.progress, self._searching, self._delivering = self._searching[1], None, None
+            elif not self._delivering:
+                self._delivering, self._searching = (last_entry, self._searching[1]), None
+
+    def tidy(self) -> None:
+        database, last_entry = self._database, outbox.last_id(self._database)
+        if expired := refused.expire(database, self._kept_seconds):
+            logs.error("deleted refused alerts or notices past their retention", count=expired)
+        behind = {name: cursor.entry for name, cursor in self.cursors.items()}
+        for name, (entry, since) in outbox.absent(database).items():
+            behind[name] = entry
+            if time.time() - since > self._kept_seconds:
+                outbox.forget(database, name)
+                logs.error("deleted what was kept for a sink that has not come back", sink=name)
+        counts = refused.counts(database)
+        self._counted |= {*counts, *behind}
+        for name in self._counted:
+            self._metrics.refused.labels(name).set(counts.get(name, 0))
+            self._metrics.sink_backlog.labels(name).set(last_entry - behind.get(name, last_entry))

@@ -6,14 +6,14 @@ import numpy as np
 
 from detectors.streams import LATE
 from monitor.engine.delivery import Delivery
-from monitor.engine.shard import Taken
+from monitor.engine.shard import Verdicts
 from monitor.inputs.table import Reject, numbers, split_position
 from monitor.service import logs
 from monitor.service.metrics import Metrics
 from monitor.settings.model import Stream
 from monitor.store import letters
 from monitor.store.database import Database
-from monitor.units import SECOND, format_duration
+from monitor.units import SECOND
 
 _LOGGED_PER_TICK = 5  # the store has them all
 
@@ -24,12 +24,12 @@ class Rejects:
     def __init__(self, database: Database, settings: Stream, metrics: Metrics) -> None:
         self._database, self._settings, self._metrics, self._logged = database, settings, metrics, 0
 
-    def save(self, delivery: Delivery, taken: Taken) -> None:
+    def save(self, delivery: Delivery, verdicts: Verdicts) -> None:
         """Those that the source made, and one for each row that the window refused."""
         dead = list(delivery.letters)
-        if late := np.flatnonzero(taken.verdicts == LATE).tolist():
+        if late := np.flatnonzero(verdicts == LATE).tolist():
             positions = numbers(delivery.table, "position")
-            detail = f"over {format_duration(self._settings.allowed_lateness)} behind the stream"
+            detail = "so far behind the stream that the history that it needs is gone: see stream.history"
             dead += [delivery.letter_for(row, Reject(int(positions[row]), "late", detail)) for row in late]
         letters.delete(self._database, delivery.replayed)
         letters.add(self._database, dead)
@@ -39,10 +39,6 @@ class Rejects:
             offset, partition = split_position(letter.position)
             logs.warning("dead letter", reason=letter.reason, partition=partition, offset=offset, detail=letter.detail)
         self._logged += len(dead)
-
-    def cancel_replay(self, delivery: Delivery) -> None:
-        letters.unmark(self._database, delivery.replayed)
-        logs.warning("cannot replay dead letters of a partition that another replica holds", partition=delivery.shard)
 
     def tidy(self) -> None:
         self._logged = 0

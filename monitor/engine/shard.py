@@ -1,59 +1,90 @@
-"""One window, with its stored blocks and its place in the source."""
+"""One window, with its stored history and its place in the source."""
 
 from collections import deque
 from collections.abc import Callable, Collection, Iterator, Mapping
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from detectors.streams import ACCEPTED, NEVER, Columns, Crew, Finding, Stream
+from detectors.streams import ACCEPTED, DEFERRED, NEVER, Columns, Crew, Finding, Stream
 from monitor.engine.delivery import Delivery
+from monitor.engine.history import History
 from monitor.inputs.table import SCHEMA, numbers, to_columns
+from monitor.service import logs
 from monitor.settings.model import Settings
 from monitor.store import blocks
-from monitor.store.blocks import Block, BlockWriter, Offsets, Standing
+from monitor.store.blocks import Block, Offsets, Standing, within
 from monitor.store.database import Database
+from monitor.units import format_time
+
+Verdicts = NDArray[np.uint8]
+Report = Callable[[list[Finding]], object]
+
+STEP_ROWS = 2048
+"""Searched at once, and so the most whose findings are held at once."""
 
 _MILESTONES = 256  # per length of the window
+_LATE_RUN = 32  # so many late rows in a row raise the question whether the clock is right
 _UNUSED = Standing({}, -NEVER, -NEVER)
 
 
-class Taken(NamedTuple):
-    verdicts: NDArray[np.uint8]  # for each row of a delivery
-    findings: list[Finding]
-    block: Block  # to be stored
-
-
 class Shard:
-    """It starts from what the store has of it."""
+    """It starts from what the store has of it. Its methods run inside the engine's transaction."""
 
     def __init__(
-        self, database: Database, number: int, settings: Settings, crew: Crew, heartbeat: Callable[[], None]
+        self,
+        database: Database,
+        number: int,
+        settings: Settings,
+        crew: Crew,
+        heartbeat: Callable[[], None],
+        most_bytes: int | None,
     ) -> None:
         self.stored = standing = blocks.standings(database).get(number, _UNUSED)
-        self.offsets = standing.offsets
-        self._database, self._number, self._writer = database, number, BlockWriter(database, number)
+        self.offsets, self.history = standing.offsets, History(database, number, standing)
+        self.assigned: frozenset[int] | None = frozenset() if settings.mode == "replicated" else None
+        self._database, self._number, self._settings = database, number, settings
+        self._crew, self._heartbeat, self._most_bytes = crew, heartbeat, most_bytes
         self._milestones = deque[tuple[Offsets, int, int]]()  # offsets and clock before, and the newest time after
-        self._handovers: Mapping[int, Offsets] | None = {} if settings.mode == "replicated" else None
-        rules, lateness = [rule.rule for rule in settings.rules], settings.stream.allowed_lateness
-        retention = lateness + max(rule.window_us for rule in rules)
+        self._handovers: Mapping[int, Offsets] = {}
+        self._late_run = self._restored_rows = self._rows_since = 0
+        self._restore(standing.clock, standing.horizon)
+
+    def _restore(self, clock: int, horizon: int) -> None:
+        rules, lateness = [rule.rule for rule in self._settings.rules], self._settings.stream.allowed_lateness
+        retention, facts = self._settings.longest_window_us + lateness, self.history.facts
+        self._milestones.clear()
 
         def history() -> Iterator[Columns]:
-            for block in blocks.read_blocks(database, number, min(standing.horizon, standing.clock - retention)):
+            for block in blocks.read_blocks(self._database, self._number, max(min(horizon, clock - retention), -NEVER)):
                 self._note(block, retention)
                 yield to_columns(block.table)
 
         self.stream = Stream(
             rules,
-            crew,
+            self._crew,
             lateness_us=lateness,
-            replica=self._handovers is not None,
-            heartbeat=heartbeat,
+            replica=self.assigned is not None,
+            heartbeat=self._heartbeat,
             history=history(),
-            clock=standing.clock,
+            clock=clock,
+            forgone=facts.forgone,
+            most_bytes=self._most_bytes,
         )
         self.stream.rewind(self.offsets)  # blocks from before a rewind have positions beyond these
+        self._restored_rows, self._rows_since = self.stream.transactions, 0
+        if facts.whole_from > clock - self._settings.longest_window_us > -NEVER:
+            logs.warning(
+                "the stored history is shorter than the window: for a while, cycles that began before it are missed"
+            )
+
+    def _restore_again(self, clock: int) -> None:
+        """A replica goes on with the partitions that it had, for which it has searched everything."""
+        horizon = self.stream.horizon
+        del self.stream  # so that two windows are never held at once
+        self._restore(clock, horizon)
+        if self.assigned:
+            self.stream.follow(self.assigned, {**self._handovers, **dict.fromkeys(self.owned or (), self.offsets)})
 
     @property
     def window_from(self) -> Offsets:
@@ -62,11 +93,11 @@ class Shard:
     @property
     def owned(self) -> frozenset[int] | None:
         """Replicated: the assigned partitions for which it is no longer behind their handover point."""
-        if self._handovers is None:
+        if self.assigned is None:
             return None
         distinct = {id(handover): handover for handover in self._handovers.values()}
-        reached = {key for key, it in distinct.items() if _within(it, self.offsets) or not _within(self.offsets, it)}
-        return frozenset(partition for partition, handover in self._handovers.items() if id(handover) in reached)
+        reached = {key for key, it in distinct.items() if within(it, self.offsets) or not within(self.offsets, it)}
+        return frozenset(partition for partition in self.assigned if id(self._handovers.get(partition)) in reached)
 
     def _note(self, block: Block, retention_us: int) -> None:
         newest, milestones = int(numbers(block.table, "time").max()), self._milestones
@@ -75,41 +106,75 @@ class Shard:
         else:
             milestones.append((block.offsets_before, block.clock_before, newest))
 
-    def take(self, delivery: Delivery) -> Taken:
-        table, clock = delivery.table.select(SCHEMA.names), self.stream.clock
-        verdicts, findings = (self.stream.fill if delivery.silent else self.stream.feed)(to_columns(table))
-        block = Block(table.filter(verdicts == ACCEPTED) if verdicts.any() else table, clock, self.offsets)
-        self.offsets = self.offsets | delivery.offsets
-        if block.table.num_rows:
-            self._note(block, self.stream.retention_us)
-        return Taken(verdicts, findings, block)
-
-    def save(self, block: Block) -> None:
-        if block.table.num_rows:
-            self._writer.append(block)
+    def _save(self) -> None:
         blocks.save_standing(
             self._database, self._number, Standing(self.offsets, self.stream.clock, self.stream.horizon)
         )
+        self.history.facts.forgone = dict(self.stream.forgone)
+        self.history.save()
 
-    def follow(self, assigned: Collection[int], handovers: Mapping[int, Offsets]) -> list[Finding]:
-        self._handovers = {partition: handovers[partition] for partition in assigned}
+    def _check_clock(self, verdicts: Verdicts) -> None:
+        """A few rows that were dated ahead have moved the clock, if all that follows is late. Then set it back."""
+        on_time = np.flatnonzero(verdicts == ACCEPTED)
+        self._late_run = len(verdicts) - 1 - int(on_time[-1]) if len(on_time) else self._late_run + len(verdicts)
+        self._rows_since += len(verdicts)
+        if self._late_run >= _LATE_RUN and self._rows_since >= self._restored_rows // 8:
+            self._late_run, time = 0, self.history.latest_time
+            lateness = self._settings.stream.allowed_lateness
+            whole = time - self.stream.retention_us >= self.history.facts.whole_from
+            if whole and time + lateness < self.stream.clock and self.history.has_few_after(time + lateness):
+                logs.warning(
+                    "a few transactions were dated ahead of the others: setting the clock back", to=format_time(time)
+                )
+                self._restore_again(time)
+
+    def take(self, delivery: Delivery, report: Report) -> Verdicts:
+        """Search and store its rows."""
+        table, stream, history = delivery.table.select(SCHEMA.names), self.stream, self.history
+        block, columns = Block(table, stream.clock, self.offsets), to_columns(table)
+        history.close_gap(columns.time, self._settings.stream.allowed_lateness)
+        if delivery.silent:
+            verdicts = stream.fill(columns).verdicts
+        else:
+            since, replaying = history.facts.whole_from, bool(delivery.replayed)
+            verdicts = stream.feed(columns, STEP_ROWS, report=report, history_from=since, everywhere=replaying).verdicts
+        self.offsets = self.offsets | delivery.offsets
+        if verdicts.any():
+            block = block._replace(table=table.filter((verdicts == ACCEPTED) | (verdicts == DEFERRED)))
+            history.facts.has_deferred |= DEFERRED in verdicts
+        if block.table.num_rows:
+            self._note(block, stream.retention_us)
+            history.append(block)
+        del stream
+        self._check_clock(verdicts)
+        self._save()
+        return verdicts
+
+    def follow(self, assigned: Collection[int], handovers: Mapping[int, Offsets]) -> tuple[list[Finding], list[int]]:
+        self.assigned, self._handovers = frozenset(assigned), handovers
         return self.stream.follow(assigned, handovers)
+
+    def reload(self, settings: Settings, most_bytes: int | None) -> None:
+        """A longer window is filled from the history."""
+        longer = settings.longest_window_us > self._settings.longest_window_us
+        self._settings, self._most_bytes = settings, most_bytes
+        if longer:
+            self._restore_again(self.stream.clock)
+        else:
+            self.stream.set_rules([rule.rule for rule in settings.rules])
 
     def rewind(self, limits: Offsets) -> None:
         """Follow `blocks.rewind`."""
-        self.offsets, self._writer = blocks.rewound(self.offsets, limits), BlockWriter(self._database, self._number)
+        self.offsets, self._handovers = blocks.rewound(self.offsets, limits), {}
         self._milestones = deque((blocks.rewound(it[0], limits), it[1], it[2]) for it in self._milestones)
-        self._handovers = None if self._handovers is None else {}
         self.stream.rewind(limits)
+        self.history.rewind()
+        self._save()
 
-    def tidy(self, stored_us: int) -> None:
-        """Expire what neither the rules nor a sweep of the last `stored_us` can need."""
+    def tidy(self) -> None:
         stream = self.stream
         stream.expire()
-        while self._milestones and self._milestones[0][2] < stream.horizon:
+        while self._milestones and self._milestones[0][2] < min(stream.horizon, self.history.settled_time):
             self._milestones.popleft()
-        blocks.delete_before(self._database, self._number, max(min(stream.horizon, stream.clock - stored_us), -NEVER))
-
-
-def _within(offsets: Offsets, limits: Offsets) -> bool:
-    return all(offset <= limits.get(partition, 0) for partition, offset in offsets.items())
+        handovers = None if self.assigned is None else list({id(it): it for it in self._handovers.values()}.values())
+        self.history.expire(self._settings, stream.clock, stream.horizon, handovers)

@@ -5,16 +5,18 @@ from collections.abc import Callable, Collection, Mapping
 from detectors.streams import NEVER, Crew, Stream
 from monitor.engine.changes import Changes
 from monitor.engine.delivery import Delivery, Progress
-from monitor.engine.shard import Shard, Taken
+from monitor.engine.shard import Report, Shard, Verdicts
 from monitor.service import logs
 from monitor.service.metrics import Metrics
 from monitor.settings.model import Settings
-from monitor.store import blocks, captured, notes
+from monitor.store import blocks, captured, notes, searches
 from monitor.store.blocks import Offsets
-from monitor.store.database import Database, transaction
+from monitor.store.database import Database
 
 
 class Windows:
+    """All its methods that change something run inside the engine's transaction."""
+
     def __init__(
         self, database: Database, settings: Settings, crew: Crew, metrics: Metrics, heartbeat: Callable[[], None]
     ) -> None:
@@ -30,8 +32,13 @@ class Windows:
     def clock(self) -> int:
         return max((stream.clock for stream in self.streams), default=-NEVER)
 
+    @property
+    def settled_time(self) -> int:
+        """Like the clock, but a few transactions that are dated ahead do not move it."""
+        return max((min(it.stream.clock, it.history.settled_time) for it in self.shards.values()), default=-NEVER)
+
     def standing(self) -> Progress:
-        """How far all has been searched."""
+        """How far all has been taken in."""
         shards = self.shards.values()
         return Progress(
             offsets={partition: offset for shard in shards for partition, offset in shard.offsets.items()},
@@ -39,47 +46,56 @@ class Windows:
             owned=self.shards[0].owned if 0 in self.shards else None,
         )
 
+    def _room(self, number: int, count: int) -> int | None:
+        """For one of `count` shards, when evicting: what the others leave of the cap, and at least its share."""
+        cap, others = self._settings.stream.max_memory, (it for key, it in self.shards.items() if key != number)
+        if not cap or self._settings.stream.when_full != "evict":
+            return None
+        return max(cap - sum(shard.stream.used_bytes for shard in others), cap // count)
+
     def reload(self, settings: Settings) -> None:
         self._settings = settings
-        for stream in self.streams:
-            stream.set_rules([rule.rule for rule in settings.rules])
+        for number, shard in self.shards.items():
+            shard.reload(settings, self._room(number, len(self.shards)))
 
-    def hold(self, wanted: Collection[int]) -> None:
+    def hold(self, wanted: Collection[int], after_each: Callable[[], None]) -> None:
         """Have exactly these, restoring the stored ones and deleting the others."""
-        with transaction(self._database):
-            for number in {*blocks.standings(self._database), *self.shards} - set(wanted):
-                self.shards.pop(number, None)
-                blocks.delete_shard(self._database, number)
-                captured.delete_shard(self._database, number)
-        for number in set(wanted) - set(self.shards):
-            shard = self.shards[number] = Shard(self._database, number, self._settings, self._crew, self._heartbeat)
+        database = self._database
+        for number in {*blocks.standings(database), *self.shards} - set(wanted):
+            self.shards.pop(number, None)
+            blocks.delete_shard(database, number)
+            captured.delete_shard(database, number)
+            if owed := searches.delete_shard(database, number):
+                logs.warning(
+                    "searches that needed a partition's history have gone with it", partition=number, count=owed
+                )
+        for number in sorted(set(wanted) - set(self.shards)):
+            room = self._room(number, len(wanted))
+            shard = self.shards[number] = Shard(database, number, self._settings, self._crew, self._heartbeat, room)
             if shard.offsets:
                 logs.info("restored the window", shard=number, transactions=shard.stream.transactions)
-            if shard.stored.horizon > shard.stream.clock - shard.stream.retention_us > -NEVER:
-                logs.warning("the window has grown: for a while, it may lack transactions that had expired")
             if self._changes:
                 self._changes.adopt(number, shard.stored.horizon, self._heartbeat)
+            after_each()
 
     def rewind(self, limits: Offsets, new_notes: Mapping[str, str]) -> None:
-        with transaction(self._database):
-            blocks.rewind(self._database, limits)
-            notes.write(self._database, new_notes)
+        blocks.rewind(self._database, limits)
+        notes.write(self._database, new_notes)
         for shard in self.shards.values():
             shard.rewind(limits)
 
-    def take(self, delivery: Delivery) -> tuple[Delivery, Taken]:
-        """Search it. Returns the delivery of those of its rows that were offered to the window, and what came of it."""
+    def take(self, delivery: Delivery, report: Report) -> tuple[Delivery, Verdicts]:
+        """Search and store it. Returns the delivery of the rows that were offered to the window, and their verdicts."""
         shard = self.shards[delivery.shard]
-        return self._changes.take(shard, delivery) if self._changes else (delivery, shard.take(delivery))
-
-    def save(self, delivery: Delivery, taken: Taken) -> None:
-        self.shards[delivery.shard].save(taken.block)
         notes.write(self._database, delivery.notes)
-        if self._changes:
-            self._changes.save()
+        if not self._changes:
+            return delivery, shard.take(delivery, report)
+        result = self._changes.take(shard, delivery, report)
+        self._changes.save()
+        return result
 
     def tidy(self) -> None:
         for shard in self.shards.values():
-            shard.tidy(self._settings.sweep.window if self._settings.sweep else 0)
+            shard.tidy()
         if self._changes:
             self._changes.expire(self.shards)

@@ -19,6 +19,7 @@ from monitor.inputs.table import Numbers
 from monitor.inputs.text import numbered_lines
 
 WHITESPACE = " "
+BROKEN_QUOTES = "broken quotes"
 COMMENT_SIGNS = ("#", "%", "//")
 
 _SAMPLE_LINES = 200
@@ -119,7 +120,9 @@ def _read_regular(data: bytes, layout: Layout, wanted: Sequence[int]) -> Cells |
     return Cells(dict(zip(wanted, table.columns, strict=True)), np.arange(table.num_rows) + layout.first_line, [])
 
 
-def _rows(data: bytes, layout: Layout, problems: list[tuple[int, str]]) -> Iterator[tuple[int, list[str]]]:
+def _rows(
+    data: bytes, layout: Layout, problems: list[tuple[int, str]], lenient: bool
+) -> Iterator[tuple[int, list[str]]]:
     raw = io.BytesIO(data)
     raw.seek(layout.offset)
     lines = io.TextIOWrapper(raw, "utf-8", newline="\n")
@@ -134,25 +137,37 @@ def _rows(data: bytes, layout: Layout, problems: list[tuple[int, str]]) -> Itera
         comment = text.lstrip().startswith(COMMENT_SIGNS)
         return "\n" if comment and (text[1:2] == " " or text.count(layout.delimiter) < len(layout.names) - 1) else text
 
-    reader = csv.reader(map(uncommented, lines), delimiter=layout.delimiter, skipinitialspace=True, strict=True)
+    def source() -> Iterator[str]:
+        while (text := again.pop() if again else next(lines, None)) is not None:
+            taken.append(text)
+            yield uncommented(text)
+
+    again, taken, number = list[str](), list[str](), layout.first_line
     while True:
-        number = layout.first_line + reader.line_num
         try:
-            yield number, next(reader)
-        except StopIteration:
+            for row in csv.reader(source(), delimiter=layout.delimiter, skipinitialspace=True, strict=True):
+                yield number, row
+                number += len(taken)
+                taken.clear()
             return
         except csv.Error as error:
-            if layout.first_line + reader.line_num > number + 1:
+            if len(taken) > 1 and not lenient:
                 raise UsageError(f"line {number} opens a quote that is not properly closed ({error})") from error
-            problems.append((number, f"broken quotes ({error})"))
+            problems.append((number, f"{BROKEN_QUOTES} ({error})"))
+            again += taken[:0:-1]
+            number += 1
+            taken.clear()
 
 
-def read_cells(data: bytes, layout: Layout, wanted: Sequence[int]) -> Cells:
-    """Blank lines and comments are passed over. A short row's last cells are empty; a long row is a problem."""
+def read_cells(data: bytes, layout: Layout, wanted: Sequence[int], lenient: bool = False) -> Cells:
+    """Blank lines and comments are passed over. A short row's last cells are empty; a long row is a problem.
+
+    A quote that is not closed is an error, or if `lenient` a problem of its line alone.
+    """
     if cells := _read_regular(data, layout, wanted):
         return cells
     problems: list[tuple[int, str]] = []
-    width, rows = len(layout.names), _rows(data, layout, problems)
+    width, rows = len(layout.names), _rows(data, layout, problems, lenient)
     chunks, lines = {index: list[Any]() for index in wanted}, [np.empty(0, np.int64)]
     while chunk := list(islice(rows, _CHUNK_ROWS)):
         kept = []

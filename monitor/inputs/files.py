@@ -1,5 +1,6 @@
 """Read a whole file of transactions, whatever its format, into a table in event order."""
 
+import codecs
 import contextlib
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -96,6 +97,11 @@ def plain_column(column: Any, name: str) -> Any:
     return column.cast(pa.string()) if is_text else column
 
 
+def is_document(start: bytes) -> bool:
+    """Whether a file that starts so is Parquet or one JSON array, whose rows are no lines."""
+    return start.startswith(b"PAR1") or bool(_JSON_ARRAY.match(start.removeprefix(codecs.BOM_UTF8)))
+
+
 def _open_parquet(data: bytes) -> Opened:
     import pyarrow.parquet
 
@@ -159,7 +165,7 @@ def _open(data: bytes, reading: Reading, notes: list[str]) -> Opened:
             return False
 
     layout = find_layout(data, len(REQUIRED), is_header, names_only=False, notes=notes)
-    return Opened(layout.names, lambda wanted: read_cells(data, layout, wanted), layout)
+    return Opened(layout.names, lambda wanted: read_cells(data, layout, wanted, reading.lenient), layout)
 
 
 def _headerless(reading: Reading, layout: Layout) -> Reading:

@@ -53,6 +53,7 @@ class Reading:
     date_order: str | None = None
     decimal_mark: str | None = None
     encoding: str | None = None
+    lenient: bool = False  # a quote that is not closed costs only its line, as a stream must go on
 
     @property
     def named(self) -> dict[str, str]:

@@ -18,16 +18,21 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_GZIP = b"\x1f\x8b"
 _OTHER_FORMATS = {b"PK\x03\x04": "a zip archive or an Excel workbook", b"\xd0\xcf\x11\xe0": "an Excel workbook"}
+
+
+def unzipped(data: bytes) -> bytes:
+    try:
+        return gzip.decompress(data) if data.startswith(_GZIP) else data
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise UsageError(f"the gzip data is damaged or cut short ({error})") from error
 
 
 def read_bytes(path: str) -> bytes:
     """The content of a file, or of standard input for `-`, unzipped."""
     try:
-        data = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
-        return gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise UsageError(f"the gzip data is damaged or cut short ({error})") from error
+        return unzipped(sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes())
     except OSError as error:
         raise UsageError(f"cannot be read: {error.strerror}") from error
 
@@ -48,6 +53,12 @@ def _marked_encoding(data: bytes) -> str | None:
     if 4 * max(even, odd) > len(data[:2000]) and 8 * min(even, odd) < max(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
+
+
+def is_plain_text(start: bytes, encoding: str | None) -> bool:
+    """Whether a file that starts so can be decoded from any line break on."""
+    line_break = "\n".encode(encoding or _marked_encoding(start) or "utf-8").removeprefix(codecs.BOM_UTF8)
+    return line_break == b"\n" and not start.startswith(_GZIP)
 
 
 def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:

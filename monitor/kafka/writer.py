@@ -5,19 +5,20 @@ from collections.abc import Sequence
 from typing import Any
 
 from aiokafka import AIOKafkaProducer
-from aiokafka.errors import CorruptRecordException, UnknownError
+from aiokafka.errors import CorruptRecordException, MessageSizeTooLargeError, RecordListTooLargeError, UnknownError
 
 from monitor.kafka.brokers import Brokers, close_quietly, kafka_call
 from monitor.kafka.topic import Topic
-from monitor.service.health import UnavailableError
+from monitor.service.health import RefusedError, UnavailableError
 from monitor.settings.connections import KafkaConnection
 
+_FOR_GOOD = MessageSizeTooLargeError, RecordListTooLargeError
 _INVALID = "refuses the messages, as a compacted topic does those without a key: the broker's log says why"
 _WRITE_SECONDS = 20  # long enough for the cluster to replace a leader that was killed, while aiokafka retries
 
 
 class Writer:
-    """Its methods raise `UnavailableError`, after which they may be called again."""
+    """Its methods raise `UnavailableError` or `RefusedError`, after which they may be called again."""
 
     def __init__(self, connection: KafkaConnection, topic: str, *, compression: str | None, idempotent: bool) -> None:
         self._topic = Topic(Brokers(connection), topic)
@@ -51,6 +52,8 @@ class Writer:
             await self.close()  # a producer that has failed may never work again
             if isinstance(error.__cause__, UnknownError | CorruptRecordException):  # aiokafka has no INVALID_RECORD
                 raise UnavailableError(f"the topic {self._topic.name} {_INVALID}") from error
+            if isinstance(error.__cause__, _FOR_GOOD):
+                raise RefusedError(str(error).strip()) from error
             raise
 
     async def close(self) -> None:

@@ -47,7 +47,7 @@ def scan_table(
             verdicts, findings = stream.feed(columns)
             outcome.search_seconds += time.perf_counter() - began
             outcome.duplicates += int(np.count_nonzero(verdicts == DUPLICATE))
-            outcome.incomplete += sum(bool(finding.unfinished) for finding in findings)
+            outcome.incomplete += sum(not finding.complete for finding in findings)
             progress(len(columns))
             yield from findings
         outcome.counts = stream.counts()

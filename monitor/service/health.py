@@ -18,6 +18,15 @@ _WORKED_SECONDS = 60  # an attempt that lasts longer was working: its end is a n
 class UnavailableError(Exception):
     """A peer did not do its part, in words that are safe to log. A retry may help."""
 
+    def __init__(self, problem: str, wait_seconds: float = 0) -> None:
+        super().__init__(problem)
+        self.wait_seconds = wait_seconds
+        """How long the peer has asked to be left alone."""
+
+
+class RefusedError(Exception):
+    """A peer will never take what it was sent, though it may take the next."""
+
 
 class Health:
     """Alive means that the pipeline thread is making progress, even with no input. Ready means that nothing is down."""
@@ -26,15 +35,15 @@ class Health:
         self.started = False
         self.problems: dict[str, str] = {}
         self._metrics, self._stall_seconds = metrics, stall_seconds
-        self._last_beat = time.monotonic()
-        metrics.heartbeat.set_function(lambda: time.time() - time.monotonic() + self._last_beat)
+        self.last_beat = time.monotonic()
+        metrics.heartbeat.set_function(lambda: time.time() - time.monotonic() + self.last_beat)
 
     def beat(self) -> None:
-        self._last_beat = time.monotonic()
+        self.last_beat = time.monotonic()
 
     @property
     def alive(self) -> bool:
-        return not self.started or time.monotonic() - self._last_beat < self._stall_seconds
+        return not self.started or time.monotonic() - self.last_beat < self._stall_seconds
 
     def reasons_not_ready(self) -> dict[str, str]:
         if not self.started:
@@ -68,7 +77,7 @@ class Health:
                 if time.monotonic() - began > _WORKED_SECONDS:
                     delay = _FIRST_DELAY_SECONDS
                 self.report(component, str(error) or "no answer in time")
-                await asyncio.sleep(delay * random.uniform(0.5, 1))
+                await asyncio.sleep(max(delay * random.uniform(0.5, 1), getattr(error, "wait_seconds", 0)))
                 delay = min(2 * delay, _LONGEST_DELAY_SECONDS)
             else:
                 self.report(component, None)

@@ -14,7 +14,7 @@ REJECT_REASONS = (
 )
 SKIP_REASONS = ("duplicate", "tombstone", "unchanged")
 SWEEP_OUTCOMES = ("complete", "cut_off", "failed")
-SEARCH_OUTCOMES = ("finished", "timed_out", "no_room")
+SEARCH_OUTCOMES = ("finished", "timed_out", "no_room", "no_rule")
 
 _SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 
@@ -45,6 +45,8 @@ class Metrics:
         self.incomplete = counter("incomplete_searches_total", "Searches that ran out of budget", "rule")
         self.follow_ups = counter("background_searches_total", "What became of them", "outcome", SEARCH_OUTCOMES)
         self.unfinished = gauge("background_searches_waiting", "Searches that wait to be finished")
+        self.parked = gauge("parked_searches", "Searches that wait for `ringwatch finish`")
+        self.deferred = counter("late_transactions_total", "Transactions that are searched against the stored history")
         self.latency = histogram("latency_seconds", "From reading a batch to committing its alerts")
         self.search = histogram("search_seconds", "Window upkeep and search, per batch")
         self.window_transactions = gauge("window_transactions", "Transactions in the window")
@@ -64,6 +66,7 @@ class Metrics:
         self.delivered = counter("delivered_total", "Alerts or case notices delivered", "sink")
         self.sink_failures = counter("sink_failures_total", "Failed attempts to deliver", "sink")
         self.sink_backlog = gauge("sink_backlog_entries", "Outbox entries that the sink has not passed", "sink")
+        self.refused = gauge("sink_refused_entries", "Alerts or notices that the sink has refused for good", "sink")
         self.reloads = counter("reloads_total", "Reloads of the rules", "outcome", ("applied", "refused"))
         self.sweeps = counter("sweeps_total", "Scheduled sweeps", "outcome", SWEEP_OUTCOMES)
         self.sweep_seconds = gauge("sweep_duration_seconds", "How long the last sweep took")

@@ -1,7 +1,10 @@
 """Calls to HTTP servers, with a deadline and with errors that are safe to log."""
 
 import base64
+import contextlib
 import ssl
+import time
+from email.utils import parsedate_to_datetime
 
 import aiohttp
 
@@ -9,9 +12,20 @@ from monitor.service.health import UnavailableError
 
 DEADLINE_SECONDS = 10
 
+_BUSY = (413, 429, 500, 502, 503, 504)  # with `Retry-After`, these mean later
+_LONGEST_WAIT_SECONDS = 3600
+
 
 def basic_authorization(username: str, password: str) -> dict[str, str]:
     return {"Authorization": f"Basic {base64.b64encode(f'{username}:{password}'.encode()).decode()}"}
+
+
+def _seconds_until(text: str) -> float:
+    """`Retry-After` is a number of seconds or a date."""
+    with contextlib.suppress(ValueError, OverflowError):
+        seconds = int(text) if text.isdecimal() else parsedate_to_datetime(text).timestamp() - time.time()
+        return min(seconds, _LONGEST_WAIT_SECONDS)
+    return 0
 
 
 async def http_call(
@@ -25,6 +39,8 @@ async def http_call(
                 method, url, headers=headers, data=body, ssl=tls or True, allow_redirects=False
             ) as response,
         ):
+            if (asked := response.headers.get("Retry-After")) and response.status in _BUSY:
+                raise UnavailableError(f"HTTP {response.status}", _seconds_until(asked.strip()))
             return response.status, await response.read()
     except aiohttp.ClientConnectorError as error:
         raise UnavailableError(f"cannot connect: {error.os_error}") from None

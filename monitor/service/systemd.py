@@ -7,6 +7,8 @@ import socket
 from monitor.service import logs
 from monitor.service.health import Health
 
+_EXTEND_EVERY_SECONDS, _EXTEND_BY_SECONDS = 5, 120
+
 
 def notify(message: str) -> None:
     if address := os.environ.get("NOTIFY_SOCKET"):
@@ -26,3 +28,12 @@ async def feed_watchdog(health: Health) -> None:
             if health.alive:
                 notify("WATCHDOG=1")
             await asyncio.sleep(seconds / 3)
+
+
+async def extend_start(health: Health) -> None:
+    """Have systemd wait for a start that takes long, for as long as it makes progress."""
+    while True:
+        seen = health.last_beat
+        await asyncio.sleep(_EXTEND_EVERY_SECONDS)
+        if health.last_beat != seen:
+            notify(f"EXTEND_TIMEOUT_USEC={_EXTEND_BY_SECONDS * 10**6}")

@@ -28,6 +28,7 @@ from monitor.settings.fields import (
 from monitor.units import DAY, SECOND
 
 _DEFAULT_MAX_LENGTH = 10
+_LATE_DAYS = 7
 _MINUTE = 60 * SECOND
 
 
@@ -76,6 +77,7 @@ class RuleSettings(Filters):
 
 class Stream(Section):
     allowed_lateness: Duration = 60 * _MINUTE
+    history: Duration | None = None
     max_future: Duration = 10 * _MINUTE
     max_memory: Size | None = None
     when_full: Literal["pause", "evict"] = "pause"
@@ -142,6 +144,18 @@ class Settings(Section):
     @property
     def mode(self) -> str:
         return self.source.mode if isinstance(self.source, KafkaSource) else "single"
+
+    @property
+    def longest_window_us(self) -> int:
+        return max(rule.window for rule in self.rules)
+
+    @property
+    def stored_us(self) -> int:
+        """How far back the store keeps transactions: for the rules, for late transactions, and for the sweep."""
+        history = self.longest_window_us + _LATE_DAYS * DAY if self.stream.history is None else self.stream.history
+        return max(
+            history, self.longest_window_us + self.stream.allowed_lateness, self.sweep.window if self.sweep else 0
+        )
 
     @property
     def captures_changes(self) -> bool:

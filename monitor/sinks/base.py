@@ -1,29 +1,43 @@
 """What every sink is, and the courier that feeds it from the outbox."""
 
 import asyncio
+import contextlib
+import time
 from abc import ABC, abstractmethod
 from functools import partial
 from typing import Any
 
-from monitor.service.health import Health
+from monitor.engine.receipts import Receipt
+from monitor.service import logs
+from monitor.service.health import Health, RefusedError
 from monitor.service.metrics import Metrics
-from monitor.store import outbox
+from monitor.store import outbox, refused
 from monitor.store.database import Database
 from monitor.store.outbox import Cursor, Entry
+
+_READ_AT_ONCE = 500
+_LOOK_SECONDS = 0.5  # for entries that an operator wants resent
 
 
 class Sink(ABC):
     takes = outbox.ALERT
-    batch_entries = 500
+    batch_entries = _READ_AT_ONCE
+    remind_seconds = float("inf")
     state: Any = None
-    """Stored with the cursor, and set again before the first `send` after a restart."""
+    """Stored with the cursor, and set again before the first `send` after a restart. Replace it; never change it."""
 
     async def open(self) -> None:  # noqa: B027
         """Raise as `send` would if it can already be told that nothing will get through."""
 
     @abstractmethod
     async def send(self, entries: list[Entry]) -> None:
-        """Return once all are safely delivered, in order. On `OSError` or `UnavailableError` they are sent again."""
+        """Return once all are safely delivered, in order.
+
+        On `OSError` or `UnavailableError` they are sent again. `RefusedError` says that one of them can never be.
+        """
+
+    async def remind(self, database: Database) -> None:  # noqa: B027
+        """Called at the start and every `remind_seconds`, for a peer that forgets."""
 
     async def close(self) -> None:  # noqa: B027
         """Release connections."""
@@ -32,28 +46,81 @@ class Sink(ABC):
 class Courier:
     """Each sink has its own, so one that is down holds up no other."""
 
-    def __init__(self, name: str, sink: Sink, database: Database, metrics: Metrics, health: Health) -> None:
-        self.name, self.sink = name, sink
-        self.cursor = outbox.load_cursor(database, name)
+    def __init__(
+        self, name: str, sink: Sink, cursor: Cursor, database: Database, metrics: Metrics, health: Health
+    ) -> None:
+        self.name, self.sink, self.cursor = name, sink, cursor
         self.wake = asyncio.Event()
-        self._database, self._health = database, health
+        self._database, self._health, self._component = database, health, f"sink {name}"
         self._delivered, self._failures = metrics.delivered.labels(name), metrics.sink_failures.labels(name)
-        sink.state = self.cursor.state
-        health.report(f"sink {name}", None)
+        self._outcomes: list[tuple[Entry, str | None]] = []
+        self._batch_entries, self._reminded_at = sink.batch_entries, -float("inf")
+        sink.state = cursor.state
+        health.report(self._component, None)
+
+    def receipt(self) -> Receipt:
+        return Receipt(self.cursor, list(self._outcomes))
+
+    def stored(self, receipt: Receipt) -> None:
+        """The engine has committed it."""
+        done = set(map(id, receipt.outcomes))
+        self._outcomes = [outcome for outcome in self._outcomes if id(outcome) not in done]
+
+    async def _send(self, batch: list[Entry]) -> dict[int, str]:
+        """Returns why some were refused. A batch that is refused is halved, to find out which."""
+        try:
+            await self._health.retry(self._component, partial(self.sink.send, batch), self._failures.inc)
+        except RefusedError as error:
+            self._health.report(self._component, None)
+            if len(batch) == 1:
+                self._failures.inc()
+                logs.error(
+                    "a sink refuses an entry: see `ringwatch undelivered`",
+                    sink=self.name,
+                    id=batch[0].id,
+                    problem=str(error),
+                )
+                return {batch[0].id: str(error)}
+            half = len(batch) // 2
+            reasons = await self._send(batch[:half]) | await self._send(batch[half:])
+            self._batch_entries = self._batch_entries if reasons else min(self._batch_entries, half)  # it was too large
+            return reasons
+        self._delivered.inc(len(batch))
+        return {}
+
+    async def _resend(self) -> None:
+        for entry in () if self._outcomes else refused.marked(self._database, self.name, _READ_AT_ONCE):
+            reason = (await self._send([entry])).get(entry.id)
+            self._outcomes.append((entry, reason))
+            self.cursor = Cursor(self.cursor.entry, self.sink.state)
+
+    async def _remind(self) -> None:
+        if time.monotonic() - self._reminded_at >= self.sink.remind_seconds:
+            await self._health.retry(self._component, partial(self.sink.remind, self._database), self._failures.inc)
+            self.cursor, self._reminded_at = Cursor(self.cursor.entry, self.sink.state), time.monotonic()
+
+    async def deliver(self) -> bool:
+        """Send some of what is waiting. Returns whether there was anything new."""
+        entries = outbox.read_after(self._database, self.cursor.entry, _READ_AT_ONCE)
+        wanted = [entry for entry in entries if entry.kind == self.sink.takes]
+        while wanted:
+            batch, wanted = wanted[: self._batch_entries], wanted[self._batch_entries :]
+            reasons = await self._send(batch)
+            self._outcomes += [(entry, reasons[entry.id]) for entry in batch if entry.id in reasons]
+            self.cursor = Cursor(batch[-1].id, self.sink.state)
+        if entries:
+            self.cursor = Cursor(entries[-1].id, self.sink.state)
+        await self._resend()
+        await self._remind()
+        return bool(entries)
 
     async def run(self) -> None:
-        await self._health.retry(f"sink {self.name}", self.sink.open, self._failures.inc)
+        await self._health.retry(self._component, self.sink.open, self._failures.inc)
         while True:
             self.wake.clear()
-            entries = outbox.read_after(self._database, self.cursor.entry, 500)
-            wanted = [entry for entry in entries if entry.kind == self.sink.takes]
-            for at in range(0, len(wanted), self.sink.batch_entries):
-                batch = wanted[at : at + self.sink.batch_entries]
-                await self._health.retry(f"sink {self.name}", partial(self.sink.send, batch), self._failures.inc)
-                self._delivered.inc(len(batch))
-                self.cursor = Cursor(batch[-1].id, self.sink.state)
-            if entries:
-                self.cursor = Cursor(entries[-1].id, self.sink.state)
+            if await self.deliver():
                 await asyncio.sleep(0)
             else:
-                await self.wake.wait()
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(_LOOK_SECONDS):
+                        await self.wake.wait()

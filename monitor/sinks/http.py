@@ -3,20 +3,23 @@
 import hashlib
 import hmac
 import time
-from datetime import UTC, datetime, timedelta
 
 import msgspec
 
-from monitor.alerts.records import Case, decode_notice
-from monitor.service.health import UnavailableError
+from monitor.alerts.records import CaseSummary, decode_notice
+from monitor.service import logs
+from monitor.service.health import RefusedError, UnavailableError
 from monitor.service.peers import http_call
 from monitor.settings.connections import HttpSink
 from monitor.sinks.base import Sink
-from monitor.store import outbox
+from monitor.store import cases, outbox
+from monitor.store.database import Database
 from monitor.store.outbox import Entry
+from monitor.units import SECOND, format_time
 
 _ALERTS_PATH = "/api/v2/alerts"
-_SHORTEST_FIRING = timedelta(minutes=5)
+_SHORTEST_FIRING_SECONDS = 300
+_NOT_THE_NOTICES_FAULT = (401, 403, 404, 405, 407, 408, 421, 423, 425, 429)  # the next would fare no better
 
 
 async def _post(settings: HttpSink, url: str, body: bytes, headers: dict[str, str]) -> None:
@@ -24,6 +27,8 @@ async def _post(settings: HttpSink, url: str, body: bytes, headers: dict[str, st
     if settings.token:
         headers["Authorization"] = f"Bearer {settings.token.get_secret_value()}"
     status, _ = await http_call("POST", url, settings.tls.context() if settings.tls else None, headers, body)
+    if 400 <= status < 500 and status not in _NOT_THE_NOTICES_FAULT:
+        raise RefusedError(f"HTTP {status}")
     if not 200 <= status < 300:
         raise UnavailableError(f"HTTP {status}")
 
@@ -46,17 +51,22 @@ class Webhook(Sink):
 
 
 class Alertmanager(Sink):
-    """A case fires for one cooldown. Its labels never change, so Alertmanager takes a repeat for the same alert."""
+    """A case fires for one cooldown. Alertmanager keeps alerts only in memory, so it is reminded of those that fire.
 
-    takes, batch_entries = outbox.CASE, 64
+    It takes an alert with the same labels for the same alert, so a case that has grown graver gets a further label.
+    `state` has, for each case that fires, when it started and when it ends in Unix seconds, and its escalation.
+    """
+
+    takes, batch_entries, remind_seconds = outbox.CASE, 64, 15
 
     def __init__(self, settings: HttpSink, cooldown_us: int, page_url: str) -> None:
         self._settings, self._page_url = settings, page_url
-        self._firing = min(max(timedelta(microseconds=cooldown_us), _SHORTEST_FIRING), timedelta(days=365))
+        self._firing_seconds = min(max(cooldown_us // SECOND, _SHORTEST_FIRING_SECONDS), 365 * 86_400)
 
-    def _alert(self, case: Case) -> dict[str, object]:
+    def _alert(self, case: CaseSummary, starts: int, ends: int, escalation: int) -> dict[str, object]:
         return {
-            "labels": {"alertname": "RingwatchCase", "case": case.id},
+            "labels": {"alertname": "RingwatchCase", "case": case.id}
+            | ({"escalation": str(escalation)} if escalation else {}),
             "annotations": {
                 "summary": f"Money went round {len(case.ring)} accounts (score {case.score})",
                 "ring": " → ".join(case.ring[:20] + case.ring[:1]),
@@ -64,11 +74,33 @@ class Alertmanager(Sink):
                 "score": str(case.score),
                 "amount": " ".join(filter(None, (case.amount, case.asset))) or "unknown",
             },
-            "endsAt": (datetime.now(UTC) + self._firing).isoformat(),
+            "startsAt": format_time(starts * SECOND),
+            "endsAt": format_time(ends * SECOND),
             "generatorURL": f"{self._page_url}#case={case.id}",
         }
 
-    async def send(self, entries: list[Entry]) -> None:
-        alerts = [self._alert(decode_notice(entry.body).case) for entry in entries]
+    async def _post(self, alerts: list[dict[str, object]]) -> None:
         url = self._settings.url.get_secret_value().rstrip("/").removesuffix(_ALERTS_PATH) + _ALERTS_PATH
         await _post(self._settings, url, msgspec.json.encode(alerts), {})
+
+    async def send(self, entries: list[Entry]) -> None:
+        now, firing, alerts = int(time.time()), dict(self.state or {}), []
+        for notice in (decode_notice(entry.body) for entry in entries):
+            starts, ends, escalation = firing.get(notice.case.id, (now, now, 0))
+            goes_on = ends >= now and escalation == notice.escalation
+            firing[notice.case.id] = [starts if goes_on else now, now + self._firing_seconds, notice.escalation]
+            alerts.append(self._alert(notice.case, *firing[notice.case.id]))
+        await self._post(alerts)
+        self.state = firing
+
+    async def remind(self, database: Database) -> None:
+        firing = {name: times for name, times in (self.state or {}).items() if times[1] > time.time()}
+        names = list(firing)
+        for start in range(0, len(names), self.batch_entries):
+            found = (cases.find(database, name) for name in names[start : start + self.batch_entries])
+            try:
+                if alerts := [self._alert(case.summary(), *firing[case.id]) for case in found if case]:
+                    await self._post(alerts)
+            except RefusedError as error:
+                logs.warning("Alertmanager refuses to be reminded of some alerts", problem=str(error))
+        self.state = firing

@@ -1,5 +1,6 @@
 """What every source is."""
 
+from collections.abc import Collection
 from typing import Protocol
 
 from monitor.engine.pipeline import Pipeline
@@ -12,6 +13,10 @@ class Source(Protocol):
     @property
     def sweeps(self) -> bool:
         """Whether this process is the one to sweep what it holds."""
+
+    @property
+    def replayable(self) -> Collection[int] | None:
+        """The partitions whose dead letters can be replayed now, or `None` for all."""
 
     async def start(self, pipeline: Pipeline) -> None:
         """Restore the window. Needs no peer."""

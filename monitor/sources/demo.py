@@ -11,7 +11,7 @@ from monitor.store.letters import Letter
 
 
 class Demo:
-    sweeps = True
+    sweeps, replayable = True, None
 
     def __init__(self, settings: DemoSource) -> None:
         self._payments, self._per_second = Payments(seed=settings.seed), settings.per_second

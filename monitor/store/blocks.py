@@ -1,11 +1,13 @@
 """The stored window: blocks of transactions in order of arrival, and how far each shard has read."""
 
+import contextlib
 import zlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import msgspec
 
+from detectors.streams import NEVER
 from monitor.inputs.table import Table, concatenated, from_bytes, numbers, to_bytes
 from monitor.store.database import DamagedError, Database
 
@@ -29,6 +31,24 @@ class Standing(NamedTuple):
     horizon: int  # the window held nothing older that it still needed
 
 
+class History(msgspec.Struct):
+    """What is known of a shard's blocks as a whole."""
+
+    whole_from: int  # they hold every transaction from this time on
+    after_gap: bool = False  # the source has passed over rows, and `whole_from` waits for the next to come
+    has_deferred: bool = False  # they may hold a repeat, as a row that is too late for the window is stored unchecked
+    forgone: Offsets = {}
+
+
+def history(database: Database, shard: int) -> History | None:
+    row = database.execute("SELECT value FROM meta WHERE key = ?", (f"history {shard}",)).fetchone()
+    return msgspec.json.decode(row[0], type=History) if row else None
+
+
+def save_history(database: Database, shard: int, facts: History) -> None:
+    database.execute("REPLACE INTO meta VALUES (?, ?)", (f"history {shard}", msgspec.json.encode(facts).decode()))
+
+
 def _offsets(data: bytes) -> Offsets:
     return msgspec.json.decode(data, type=Offsets)
 
@@ -43,28 +63,79 @@ def save_standing(database: Database, shard: int, standing: Standing) -> None:
     database.execute("REPLACE INTO shards VALUES (?, ?, ?, ?)", (shard, offsets, standing.clock, standing.horizon))
 
 
-def read_blocks(database: Database, shard: int, since: int) -> Iterator[Block]:
-    """The blocks with a transaction at `since` or later."""
-    wanted = database.execute("SELECT id FROM blocks WHERE shard = ? AND max_time >= ?", (shard, since))
-    for (block,) in sorted(wanted):
-        query = "SELECT clock_before, offsets_before, crc32, arrow FROM blocks WHERE id = ?"
-        clock, offsets, checksum, data = database.execute(query, (block,)).fetchone()
-        if zlib.crc32(data) != checksum:
-            raise DamagedError(f"block {block} fails its checksum")
-        yield Block(from_bytes(data), clock, _offsets(offsets))
+class Span(NamedTuple):
+    """Where a block lies in time, without its rows. One that release 1.0 wrote does not say where it starts."""
+
+    block: int
+    min_time: int
+    max_time: int
+    size: int  # in bytes, as stored
 
 
-def delete_before(database: Database, shard: int, time: int) -> None:
-    """Delete some of the blocks that end before `time`: few enough not to hold up the stream."""
-    database.execute(
-        "DELETE FROM blocks WHERE id IN (SELECT id FROM blocks WHERE shard = ? AND max_time < ? LIMIT ?)",
-        (shard, time, _DELETED_AT_ONCE),
-    )
+def spans(database: Database, shard: int, since: int, until: int = NEVER) -> list[Span]:
+    """Of the blocks that may have a transaction between these times, in order of arrival."""
+    query = """SELECT id, COALESCE(min_time, ?1) AS start, max_time, LENGTH(arrow)
+        FROM blocks LEFT JOIN block_starts ON block = id WHERE shard = ?2 AND max_time >= ?3 AND start <= ?4"""
+    return sorted(map(Span._make, database.execute(query, (-NEVER, shard, since, until))))
+
+
+def read_block(database: Database, block: int) -> Block:
+    query = "SELECT clock_before, offsets_before, crc32, arrow FROM blocks WHERE id = ?"
+    clock, offsets, checksum, data = database.execute(query, (block,)).fetchone()
+    if zlib.crc32(data) != checksum:
+        raise DamagedError(f"block {block} fails its checksum")
+    return Block(from_bytes(data), clock, _offsets(offsets))
+
+
+def read_blocks(database: Database, shard: int, since: int, until: int = NEVER) -> Iterator[Block]:
+    """The transactions between these times, block by block in order of arrival."""
+    for span in spans(database, shard, since, until):
+        block = read_block(database, span.block)
+        times = numbers(block.table, "time")
+        if (wanted := (since <= times) & (times <= until)).any():
+            yield block if wanted.all() else block._replace(table=block.table.filter(wanted))
+
+
+def starts_backwards(database: Database, shard: int) -> Iterator[tuple[int, Offsets]]:
+    """Each block's id and the offsets before it, from the last block to the first."""
+    query = "SELECT id, offsets_before FROM blocks WHERE +shard = ? ORDER BY id DESC"
+    with contextlib.closing(database.execute(query, (shard,))) as rows:
+        yield from ((block, _offsets(offsets)) for block, offsets in rows)
+
+
+def offsets_reaching(database: Database, shard: int, time: int) -> Offsets | None:
+    """The offsets before the first block that gets as far as `time`."""
+    query = "SELECT offsets_before FROM blocks WHERE shard = ? AND max_time >= ? ORDER BY max_time LIMIT 1"
+    row = database.execute(query, (shard, time)).fetchone()
+    return _offsets(row[0]) if row else None
+
+
+def last_before_a_jump(database: Database, shard: int, time: int, most_bytes: int) -> int | None:
+    """Where the blocks before `time` end, unless more than `most_bytes` of blocks reach it."""
+    query, size = "SELECT LENGTH(arrow) FROM blocks WHERE shard = ? AND max_time >= ?", 0
+    last = database.execute(
+        "SELECT MAX(max_time) FROM blocks WHERE shard = ? AND max_time < ?", (shard, time)
+    ).fetchone()[0]
+    with contextlib.closing(database.execute(query, (shard, NEVER if last is None else time))) as rows:
+        return None if any((size := size + length) > most_bytes for (length,) in rows) else last
+
+
+def delete_before(database: Database, shard: int, time: int) -> int | None:
+    """Delete some blocks that end before `time`, few enough not to hold up the stream. Returns where they end."""
+    query = "SELECT id, max_time FROM blocks WHERE shard = ? AND max_time < ? ORDER BY max_time LIMIT ?"
+    old = database.execute(query, (shard, time, _DELETED_AT_ONCE)).fetchall()
+    database.executemany("DELETE FROM blocks WHERE id = ?", ((block,) for block, _ in old))
+    return int(old[-1][1]) if old else None
 
 
 def delete_shard(database: Database, shard: int) -> None:
     database.execute("DELETE FROM blocks WHERE shard = ?", (shard,))
     database.execute("DELETE FROM shards WHERE shard = ?", (shard,))
+    database.execute("DELETE FROM meta WHERE key = ?", (f"history {shard}",))
+
+
+def within(offsets: Offsets, limits: Offsets) -> bool:
+    return all(offset <= limits.get(partition, 0) for partition, offset in offsets.items())
 
 
 def rewound(offsets: Offsets, limits: Offsets) -> Offsets:
@@ -87,11 +158,23 @@ class BlockWriter:
         self._small: list[tuple[int, Block]] = []
 
     def _insert(self, block: Block) -> int:
-        data, newest = to_bytes(block.table), int(numbers(block.table, "time").max())
+        data, times = to_bytes(block.table), numbers(block.table, "time")
+        newest = int(times.max())
         row = self._shard, newest, block.clock_before, msgspec.json.encode(block.offsets_before), zlib.crc32(data), data
-        return self._database.execute("INSERT INTO blocks VALUES (NULL, ?, ?, ?, ?, ?, ?)", row).lastrowid or 0
+        number = self._database.execute("INSERT INTO blocks VALUES (NULL, ?, ?, ?, ?, ?, ?)", row).lastrowid or 0
+        self._database.execute("INSERT INTO block_starts VALUES (?, ?)", (number, int(times.min())))
+        return number
+
+    def _is_intact(self) -> bool:
+        """Whether expiry has spared the run that is about to be rewritten."""
+        if len(self._small) < _SMALL_BLOCKS:
+            return True
+        query = f"SELECT COUNT(*) FROM blocks WHERE id IN ({', '.join(str(row) for row, _ in self._small)})"
+        return bool(self._database.execute(query).fetchone()[0] == len(self._small))
 
     def append(self, block: Block) -> None:
+        if self._small and not self._is_intact():
+            self._small = []
         if block.table.num_rows >= _SMALL_ROWS:
             self._insert(block)
             self._small = []

@@ -1,6 +1,6 @@
 """Stored cases, found by score, rule or account."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 import msgspec
 
@@ -12,7 +12,8 @@ _decode = msgspec.json.Decoder(CaseFile).decode
 
 def save(database: Database, cases: Collection[CaseFile]) -> None:
     database.executemany(
-        "INSERT INTO cases VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO UPDATE SET score = ?2, last_time = ?3, body = ?4",
+        "INSERT INTO cases VALUES (?1, ?2, ?3, ?4) "
+        "ON CONFLICT (id) DO UPDATE SET score = ?2, last_time = ?3, body = ?4",
         ((case.id, case.score, case.last_us, msgspec.json.encode(case)) for case in cases),
     )
     tags = (
@@ -26,6 +27,25 @@ def save(database: Database, cases: Collection[CaseFile]) -> None:
 
 def active_since(database: Database, time: int) -> Iterator[CaseFile]:
     return (_decode(body) for (body,) in database.execute("SELECT body FROM cases WHERE last_time >= ?", (time,)))
+
+
+def closed_near(database: Database, accounts: Iterable[str], since: int, before: int) -> list[CaseFile]:
+    """The earliest few cases of each account whose last alert is between these times."""
+    query = """SELECT id, body FROM case_tags JOIN cases ON id = case_id
+        WHERE kind = 'account' AND tag = ? AND last_time >= ? AND last_time < ? ORDER BY last_time, id LIMIT 20"""
+    bodies = dict(row for account in accounts for row in database.execute(query, (account, since, before)))
+    return list(map(_decode, bodies.values()))
+
+
+def note_incomplete(database: Database, pairs: Iterable[tuple[str, str]]) -> None:
+    """Each is the id of an incomplete alert and of its case."""
+    database.executemany("INSERT OR IGNORE INTO case_tags VALUES ('incomplete', ?, ?)", pairs)
+
+
+def with_incomplete(database: Database, alert_id: str) -> CaseFile | None:
+    query = "SELECT body FROM case_tags JOIN cases ON id = case_id WHERE kind = 'incomplete' AND tag = ?"
+    row = database.execute(query, (alert_id,)).fetchone()
+    return _decode(row[0]) if row else None
 
 
 def expire(database: Database, before: int) -> None:

@@ -14,6 +14,7 @@ FILE_NAME = "ringwatch.db"
 
 _APPLICATION_ID = 0x52494E47  # "RING"
 _BUSY_SECONDS = 60
+_OLDEST_SQLITE = (3, 24)  # for upserts
 
 # Times are event times in microseconds, except `*_at`, which are seconds on the wall clock. JSON is UTF-8.
 _FORMAT_1 = """
@@ -54,11 +55,36 @@ CREATE TABLE captured_rows (
     PRIMARY KEY (shard, id, content)
 ) WITHOUT ROWID;
 CREATE INDEX captured_rows_by_age ON captured_rows (shard, seen_at);
+CREATE TABLE block_starts (block INTEGER PRIMARY KEY REFERENCES blocks ON DELETE CASCADE, min_time INTEGER NOT NULL);
+CREATE TABLE searches (
+    id INTEGER PRIMARY KEY AUTOINCREMENT, kind TEXT NOT NULL, parked INTEGER NOT NULL, made_at REAL NOT NULL,
+    place INTEGER NOT NULL, shard INTEGER, oldest INTEGER, newest INTEGER, body BLOB NOT NULL
+);
+CREATE INDEX searches_by_place ON searches (parked, kind, place, made_at);
+CREATE INDEX searches_by_time ON searches (shard, oldest);
+INSERT INTO searches SELECT id, 'follow-up', 0, strftime('%s', 'now'), 0, NULL, NULL, NULL, body FROM unfinished;
+DROP TABLE unfinished;
+CREATE TABLE unfiled (
+    id INTEGER PRIMARY KEY AUTOINCREMENT, place INTEGER NOT NULL, key TEXT NOT NULL, body BLOB NOT NULL
+);
+CREATE INDEX unfiled_in_order ON unfiled (place, id);
+CREATE INDEX unfiled_by_key ON unfiled (key);
+CREATE TABLE absent_sinks (name TEXT PRIMARY KEY, absent_at REAL NOT NULL);
+CREATE TABLE refused (
+    sink TEXT NOT NULL, entry INTEGER NOT NULL, refused_at REAL NOT NULL, resend INTEGER NOT NULL, reason TEXT NOT NULL,
+    kind TEXT NOT NULL, key TEXT NOT NULL, body BLOB NOT NULL, PRIMARY KEY (sink, entry)
+);
+CREATE INDEX refused_by_age ON refused (refused_at);
+CREATE INDEX refused_to_resend ON refused (sink, entry) WHERE resend;
 """
 _STEPS = (_FORMAT_1, _FORMAT_2)
 """Each turns the format before it into its own."""
 
-Database = sqlite3.Connection
+
+class Database(sqlite3.Connection):
+    """It refuses to write, except inside `transaction`."""
+
+    state_dir: Path
 
 
 class DamagedError(Exception):
@@ -115,10 +141,18 @@ def _create(path: Path) -> None:
             f"PRAGMA journal_mode = OFF; BEGIN; {''.join(_STEPS)} PRAGMA application_id = {_APPLICATION_ID};"
             f"PRAGMA user_version = {FORMAT_VERSION}; COMMIT; PRAGMA journal_mode = WAL;"
         )
+    _put_in_place(draft, path)
+
+
+def _put_in_place(draft: Path, path: Path) -> None:
+    def sync(name: Path) -> None:
+        handle = os.open(name, os.O_RDONLY)
+        os.fsync(handle)
+        os.close(handle)
+
+    sync(draft)
     draft.rename(path)
-    folder = os.open(path.parent, os.O_RDONLY)
-    os.fsync(folder)
-    os.close(folder)
+    sync(path.parent)
 
 
 def connect(state_dir: Path) -> Database:
@@ -128,7 +162,10 @@ def connect(state_dir: Path) -> Database:
         raise UsageError(f"there is no store in {state_dir}: the daemon has not run with these settings yet")
     if not path.stat().st_size:  # SQLite would take it for a new database and delete its log
         raise DamagedError("the file is empty")
-    database = sqlite3.connect(path, timeout=_BUSY_SECONDS, isolation_level=None, check_same_thread=False)
+    database = sqlite3.connect(
+        path, timeout=_BUSY_SECONDS, isolation_level=None, check_same_thread=False, factory=Database
+    )
+    database.state_dir = state_dir
     if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
         raise DamagedError("it is not a ringwatch store")
     if (version := database.execute("PRAGMA user_version").fetchone()[0]) > FORMAT_VERSION:
@@ -136,32 +173,89 @@ def connect(state_dir: Path) -> Database:
             f"the store {path} has format {version}, newer than this release's {FORMAT_VERSION}: upgrade ringwatch"
         )
     database.executescript("PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON; PRAGMA journal_size_limit = 67108864;")
+    database.execute("PRAGMA query_only = ON")
     return database
+
+
+@contextlib.contextmanager
+def _sole_writer(database: Database) -> Iterator[None]:
+    """SQLite's own lock ends before the checkpoint that follows a commit. Up to version 3.51.2, another connection's
+    commit at that moment can corrupt the file, so this lock covers both."""
+    with (database.state_dir / "write.lock").open("a") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        database.execute("PRAGMA query_only = OFF")
+        try:
+            yield
+        finally:
+            database.execute("PRAGMA query_only = ON")
+
+
+@contextlib.contextmanager
+def transaction(database: Database, *, writing: bool = True) -> Iterator[None]:
+    """All or nothing; for a reader, one consistent view. Inside another, it is part of that."""
+    if database.in_transaction:
+        yield
+        return
+    with _sole_writer(database) if writing else contextlib.nullcontext():
+        database.execute("BEGIN IMMEDIATE" if writing else "BEGIN")
+        with database:
+            yield
 
 
 def _migrate(database: Database) -> None:
     """In one transaction, so that a kill leaves the old format whole."""
     if steps := _STEPS[database.execute("PRAGMA user_version").fetchone()[0] :]:
-        database.executescript(f"BEGIN IMMEDIATE; {''.join(steps)} PRAGMA user_version = {FORMAT_VERSION}; COMMIT;")
+        with _sole_writer(database):
+            database.executescript(f"BEGIN IMMEDIATE; {''.join(steps)} PRAGMA user_version = {FORMAT_VERSION}; COMMIT;")
+
+
+def connect_current(state_dir: Path) -> Database:
+    """For a command that needs the present format. Only the daemon migrates, as an older one may still be running."""
+    database = connect(state_dir)
+    if database.execute("PRAGMA user_version").fetchone()[0] < FORMAT_VERSION:
+        database.close()
+        raise UsageError(f"the store in {state_dir} is an earlier release's: start this release's daemon on it first")
+    return database
 
 
 def open_for_daemon(state_dir: Path, source: str) -> Database:
-    """Create, or check and migrate, the store. Its offsets mean something only for the `source` that they came from."""
+    """Create or migrate the store. Its offsets mean something only for the `source` that they came from.
+
+    It is not read whole: SQLite notices a file that is cut short, and each block has a checksum.
+    """
+    if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
+        needed = ".".join(map(str, _OLDEST_SQLITE))
+        raise UsageError(f"this Python has SQLite {sqlite3.sqlite_version}, and the store needs {needed} or later")
     if not (state_dir / FILE_NAME).exists():
         _create(state_dir / FILE_NAME)
     database = connect(state_dir)
-    if (verdict := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
-        raise DamagedError(" ".join(verdict.split()))
-    database.execute("INSERT OR IGNORE INTO meta VALUES ('source', ?)", (source,))
-    if (stored := database.execute("SELECT value FROM meta WHERE key = 'source'").fetchone()[0]) != source:
-        raise UsageError(f"the state folder {state_dir} belongs to {stored}, not to {source}: set another state_dir")
+    stored = database.execute("SELECT value FROM meta WHERE key = 'source'").fetchone()
+    if not stored:
+        with transaction(database):
+            database.execute("INSERT INTO meta VALUES ('source', ?)", (source,))
+    elif stored[0] != source:
+        raise UsageError(f"the state folder {state_dir} belongs to {stored[0]}, not to {source}: set another state_dir")
     _migrate(database)
     return database
 
 
-@contextlib.contextmanager
-def transaction(database: Database, *, writing: bool = True) -> Iterator[None]:
-    """All or nothing; for a reader, one consistent view."""
-    database.execute("BEGIN IMMEDIATE" if writing else "BEGIN")
-    with database:
-        yield
+def back_up(database: Database, folder: Path) -> int:
+    """Copy the store as of one commit into a new state folder, check the copy, and return its size."""
+    path = folder / FILE_NAME
+    if path.exists() or path.with_name(f"{path.name}-wal").exists():
+        raise UsageError(f"{folder} already holds a store: name a new folder")
+    draft = path.with_suffix(".new")
+    try:
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        draft.unlink(missing_ok=True)
+        with contextlib.closing(sqlite3.connect(draft)) as copy:
+            database.backup(copy)  # in one step: a backup in many starts again after every commit
+            if (verdict := copy.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+                raise DamagedError(" ".join(verdict.split()))
+        _put_in_place(draft, path)
+    except (OSError, sqlite3.OperationalError) as error:
+        raise FatalError(f"cannot write the backup to {folder}: {getattr(error, 'strerror', error)}") from error
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+    return path.stat().st_size

@@ -1,9 +1,10 @@
 """Dead letters: what could not be used, with why, where it was, and its original bytes."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
+from monitor.inputs.table import PARTITION_BITS
 from monitor.store.database import Database
 
 _SELECTION = "(:reason IS NULL OR reason = :reason) AND (:id IS NULL OR id = :id)"
@@ -39,13 +40,11 @@ def mark_for_replay(database: Database, reason: str | None, only: int | None) ->
     ).rowcount
 
 
-def marked(database: Database, most: int) -> dict[int, Letter]:
-    rows = database.execute(f"SELECT id, {_COLUMNS} FROM dead_letters WHERE replay ORDER BY id LIMIT ?", (most,))
+def marked(database: Database, partitions: Collection[int] | None, most: int) -> dict[int, Letter]:
+    """Of these partitions, or of all."""
+    own = "" if partitions is None else f"AND position % {1 << PARTITION_BITS} IN ({', '.join(map(str, partitions))})"
+    rows = database.execute(f"SELECT id, {_COLUMNS} FROM dead_letters WHERE replay {own} ORDER BY id LIMIT ?", (most,))
     return {number: Letter(*letter) for number, *letter in rows}
-
-
-def unmark(database: Database, numbers: Iterable[int]) -> None:
-    database.executemany("UPDATE dead_letters SET replay = 0 WHERE id = ?", ((number,) for number in numbers))
 
 
 def delete(database: Database, numbers: Iterable[int]) -> None:

@@ -1,4 +1,4 @@
-"""What a source keeps beside its offsets, in the same commit: texts by name."""
+"""Small things by name: the texts that a source keeps beside its offsets, and the engine's own numbers."""
 
 from collections.abc import Mapping
 
@@ -14,3 +14,12 @@ def read(database: Database) -> dict[str, str]:
 
 def write(database: Database, notes: Mapping[str, str]) -> None:
     database.executemany("REPLACE INTO meta VALUES (?, ?)", ((_PREFIX + name, text) for name, text in notes.items()))
+
+
+def number(database: Database, name: str, otherwise: int) -> int:
+    row = database.execute("SELECT value FROM meta WHERE key = ?", (name,)).fetchone()
+    return int(row[0]) if row else otherwise
+
+
+def set_number(database: Database, name: str, value: int) -> None:
+    database.execute("REPLACE INTO meta VALUES (?, ?)", (name, value))

@@ -1,4 +1,4 @@
-"""Sweep reports, the alerts that sweeps leave for the daemon, and the circuits that have been reported."""
+"""Sweep reports, the alerts that other processes leave for the daemon, and the circuits that have been reported."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -7,7 +7,7 @@ import msgspec
 
 from monitor.alerts.build import circuit_key
 from monitor.alerts.records import Alert, decode_alert, encode
-from monitor.store.database import Database
+from monitor.store.database import Database, transaction
 from monitor.units import format_now, parse_time
 
 Report = dict[str, Any]
@@ -34,7 +34,8 @@ def mark_failed(database: Database, problem: str | None = None) -> None:
     """Close a report that its process left open. Call it only while holding the sweep lock."""
     if (last := last_report(database)) and last[1]["status"] == "running":
         ending = {"status": "failed", "problem": problem or "its process ended before it did", "ended_at": format_now()}
-        save_report(database, last[0], last[1] | ending)
+        with transaction(database):
+            save_report(database, last[0], last[1] | ending)
 
 
 def remember(database: Database, alerts: Iterable[Alert]) -> None:
@@ -45,7 +46,9 @@ def remember(database: Database, alerts: Iterable[Alert]) -> None:
             assets = {transaction.asset or "" for transaction in ring.transactions}
             keys = {circuit_key(ring.accounts, asset) for asset in {"", *(assets if len(assets) == 1 else ())}}
             rows += [(key, parse_time(alert.time)) for key in keys]
-    database.executemany("INSERT INTO reported VALUES (?1, ?2) ON CONFLICT DO UPDATE SET time = MAX(time, ?2)", rows)
+    database.executemany(
+        "INSERT INTO reported VALUES (?1, ?2) ON CONFLICT (circuit) DO UPDATE SET time = MAX(time, ?2)", rows
+    )
 
 
 def was_reported(database: Database, key: str) -> bool:
@@ -64,5 +67,7 @@ def leave_alerts(database: Database, alerts: list[Alert]) -> None:
 
 
 def take_alerts(database: Database) -> list[Alert]:
-    rows = database.execute("DELETE FROM sweep_alerts RETURNING id, body").fetchall()
-    return [decode_alert(body) for _, body in sorted(rows)]
+    rows = database.execute("SELECT id, body FROM sweep_alerts ORDER BY id LIMIT 5000").fetchall()
+    if rows:
+        database.execute("DELETE FROM sweep_alerts WHERE id <= ?", (rows[-1][0],))
+    return [decode_alert(body) for _, body in rows]

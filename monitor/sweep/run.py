@@ -19,7 +19,7 @@ from monitor.alerts.records import Alert
 from monitor.errors import UsageError
 from monitor.inputs.table import numbers
 from monitor.store import sweeps
-from monitor.store.database import Database, connect, exclusive, explained, transaction
+from monitor.store.database import Database, connect_current, exclusive, explained, transaction
 from monitor.store.sweeps import Report
 from monitor.sweep.job import Job
 from monitor.sweep.view import View, read_window
@@ -139,7 +139,11 @@ def sweep(job: Job) -> Report:
     """Run at the lowest priority and return the report. Its alerts wait in the store for the daemon."""
     state_dir, faults = Path(job.state_dir), list[str]()
     os.nice(19)
-    with explained(state_dir), contextlib.closing(connect(state_dir)) as database, exclusive(state_dir, "sweep"):
+    with (
+        explained(state_dir),
+        contextlib.closing(connect_current(state_dir)) as database,
+        exclusive(state_dir, "sweep"),
+    ):
         sweeps.mark_failed(database)
         try:
             solver = choose(job.device, job.engine, job.threads, on_fault=faults.append, budget_bytes=job.device_memory)

@@ -26,18 +26,28 @@ def _at_least(amounts: Any, least: Decimal) -> Any:
     return enough
 
 
+def _once_each(table: Table) -> Table:
+    """Of the transactions with the same id and content, the first."""
+    content = [name for name in table.column_names if name != "position"]
+    rows = table.append_column("row", pa.array(np.arange(table.num_rows)))
+    keep = pc.equal(table["id"], "").to_numpy(zero_copy_only=False).copy()
+    keep[rows.group_by(content, use_threads=False).aggregate([("row", "min")])["row_min"].to_numpy()] = True
+    return table.filter(keep)
+
+
 def read_window(database: Database, job: Job) -> Table:
     """One consistent view: the transactions of the sweep's window that pass its filters."""
     tables, ignored = [], pa.array(job.ignore, pa.large_string())
+    may_repeat = False
     with transaction(database, writing=False):
         for shard, standing in blocks.standings(database).items():
             since = standing.clock - job.window_us
             for table, _, _ in blocks.read_blocks(database, shard, since):
-                keep = numbers(table, "time") >= since
-                if job.min_amount is not None:
-                    keep &= _at_least(table["amount"], job.min_amount)
-                tables.append(table if keep.all() else table.filter(keep))
-    table = concatenated(tables)
+                tables.append(
+                    table if job.min_amount is None else table.filter(_at_least(table["amount"], job.min_amount))
+                )
+            may_repeat |= bool((history := blocks.history(database, shard)) and history.has_deferred)
+    table = _once_each(concatenated(tables)) if may_repeat else concatenated(tables)
     return table.filter(pc.invert(pc.or_(*(pc.is_in(table[end], ignored) for end in ("source", "target")))))
 
 

@@ -4,6 +4,7 @@ import asyncio
 import base64
 import contextlib
 import hmac
+import socket
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
@@ -30,6 +31,7 @@ Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 _OPEN_PATHS = ("/metrics", "/livez", "/readyz")
 _HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff", "X-Frame-Options": "DENY"}
+_EVERY_ADDRESS = ("0.0.0.0", "::", "0")  # which is no place that a link can lead to
 _MOST_CASES = 500
 
 
@@ -84,7 +86,8 @@ class Server:
             ) from error
         if not http.token and not http.listen.is_loopback:
             logs.warning("the page and its API are closed: off loopback they need http.token")
-        return http.public_url or f"http://{http.listen._replace(port=self._runner.addresses[0][1])}/"
+        host = socket.gethostname() if http.listen.host in _EVERY_ADDRESS else http.listen.host
+        return http.public_url or f"http://{Address(host, self._runner.addresses[0][1])}/"
 
     async def close(self) -> None:
         await self._runner.cleanup()

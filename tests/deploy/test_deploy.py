@@ -50,7 +50,10 @@ def test_kustomize_renders_valid_objects_with_settings_that_load(folder, replica
         volume.get("configMap", {}).get("name") for volume in pod["volumes"]
     ]
     (tmp_path / "ringwatch.toml").write_text(objects["ConfigMap"]["data"]["ringwatch.toml"])
-    environment = {variable["name"]: variable["value"] for variable in container["env"]}
+    environment = {variable["name"]: variable.get("value", "") for variable in container["env"]}
+    assert environment["RINGWATCH_HTTP__PUBLIC_URL"].startswith(
+        f"http://$(POD).{objects['Service']['metadata']['name']}."
+    )
     ringwatch("check-config", tmp_path / "ringwatch.toml", env=os.environ | environment)
 
 

@@ -48,27 +48,36 @@ def test_a_batch_far_longer_than_the_window_is_searched_before_it_expires():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_replica_stands_in_for_another_from_wherever_that_had_got(seed):
+    def follow(replica, assigned, fed, handover):
+        """What the replica no longer holds is searched in a stream of its own, as the caller owes."""
+        own = dict.fromkeys(range(3), len(fed))
+        found, too_far_back = replica.follow(assigned, {0: dict.fromkeys(range(3), handover), 1: own, 2: own})
+        assert set(too_far_back) <= {0}
+        owed = Stream([rule], ALONE, owned=too_far_back)
+        owed.fill(Columns.of(fed[:handover]))
+        return found + owed.feed(Columns.of(fed[handover:])).findings
+
     rng, taken_over = random.Random(seed), 0
     for _ in range(25):
         rule, stream, together = random_rule(rng), random_stream(rng), Counter()
-        first, second = (Stream([rule], ALONE, replica=True) for _ in range(2))
+        lateness = rng.choice([0, rule.window_us])
+        first, second = (Stream([rule], ALONE, lateness_us=lateness, replica=True) for _ in range(2))
         stream = sorted(it._replace(position=n << PARTITION_BITS | n % 3) for n, it in enumerate(stream))
         done = stream[: rng.randrange(len(stream))]
-        handover, failed_at = dict.fromkeys(range(3), len(done)), rng.randrange(len(stream))
-        findings = first.follow([0], {}) + first.feed(Columns.of(done)).findings
-        fed = 0
+        failed_at = rng.randrange(len(stream))
+        findings, fed = first.follow([0], {})[0] + first.feed(Columns.of(done)).findings, 0
         for piece in pieces(rng, stream):
-            assigned, own = [0, 1, 2][fed < failed_at :], dict.fromkeys(range(3), fed)
-            findings += second.follow(assigned, {0: handover, 1: own, 2: own}) + second.feed(Columns.of(piece)).findings
+            findings += follow(second, [0, 1, 2][fed < failed_at :], stream[:fed], len(done))
+            findings += second.feed(Columns.of(piece)).findings
             second.expire()
             fed += len(piece)
-        late = second.follow([0, 1, 2], {0: handover, 1: own, 2: own})
+        late = follow(second, [0, 1, 2], stream, len(done))
         for finding in findings + late:
             together += rings_of(finding)
         assert together == sum(naive.alerts(rule, stream).values(), Counter())
         taken_over += len(late)
         second.follow([0, 1, 2], dict.fromkeys(range(3), dict.fromkeys(range(3), fed)))
-        assert second.horizon == second.clock - rule.window_us
+        assert second.horizon == second.clock - rule.window_us - lateness
     assert taken_over > 5
 
 

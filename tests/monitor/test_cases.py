@@ -74,6 +74,7 @@ def test_csv_is_inert_in_a_spreadsheet_and_the_table_in_a_terminal(tmp_path):
     [row] = csv.DictReader(io.StringIO(ringwatch("scan", path, *TEMPORAL, "--cases").stdout))
     assert (row["asset"], row["amount"]) == ("'@SUM(A1)", "5")
     assert not any(cell.startswith(("=", "@")) for cell in row.values())
+    assert "\x1b" not in "".join(row.values()) and "=1+1\\x1b[2Ja" in "".join(row.values())
     reading, terminal = pty.openpty()
     subprocess.run([RINGWATCH, "scan", path, *TEMPORAL, "--cases"], stdout=terminal, check=True)
     shown = os.read(reading, 10_000).decode()

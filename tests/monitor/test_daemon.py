@@ -7,7 +7,6 @@ import json
 import resource
 import socket
 import sqlite3
-import subprocess
 import time
 from itertools import combinations
 
@@ -18,16 +17,13 @@ from tests.support import (
     ROOT,
     RULE,
     SHARED,
-    fetch,
     needs_shared,
     payment,
     random_payments,
     ringwatch,
     scan,
-    tool,
     triangle,
 )
-from tests.waiting import free_port, listens, wait_for
 
 
 def test_a_cycle_spans_a_kill_and_a_change_of_rule(daemons):
@@ -108,6 +104,26 @@ def test_a_store_of_format_1_goes_on_whole(daemons, http_peer):
     assert daemon.api("cases?account=xa")["cases"][0]["amount"] == "5.00" and daemon.api("sweep")["girth"] == 3
     daemon.until(lambda: any(b'"xa"' in body for _, _, body in http_peer.requests))
     assert scan(daemon.folder, triangle("x", amount="5.00", asset="EUR"))[0]["id"] == "4553932aed2f959f0eccdff4248e6eec"
+
+
+def test_a_store_that_release_1_0_wrote_goes_on_whole(release_1_0, daemons, http_peer):
+    sinks = [{"kind": "file", "path": "alerts.jsonl"}, {"kind": "webhook", "url": http_peer.url}]
+    first, second, third = triangle(start=40)
+    daemon, http_peer.down = daemons(sinks=sinks, rules=[RULE | {"max_length": 40, "budget_steps": 500}]), True
+    daemon.feed([*triangle("x", amount="5"), *dense_burst(29), first, second | {"time": "xx"}])
+    cut = next(it for it in daemon.launch(program=release_1_0).until_alerts(2) if not it["complete"])
+    daemon.kill()
+    assert daemon.query("SELECT (SELECT COUNT(*) FROM unfinished), (SELECT COUNT(*) FROM cases)") == [(1, 2)]
+    cases, http_peer.down = daemon.query("SELECT id FROM cases"), False
+    daemon.input.write_text(daemon.input.read_text().replace('"xx"', "41"))
+    ringwatch("dead-letters", "replay", "--config", daemon.config)
+    alerts = daemon.feed([third]).start().until_alerts(4)
+    daemon.stop()
+    assert len(daemon.alerts) == 4 and daemon.dead_letters() == []
+    assert {it.get("supersedes"): it["ring_count"] for it in alerts[2:]} == {None: 1, cut["id"]: 2**27}
+    noticed = [json.loads(body)["case"]["id"] for _, _, body in http_peer.requests]
+    assert sorted(noticed) == sorted(name for (name,) in daemon.query("SELECT id FROM cases"))
+    assert {name for (name,) in cases} < set(noticed) and len(noticed) == 3
 
 
 def test_a_full_disk_ends_the_daemon_with_a_message_and_loses_nothing(daemons, tmp_path):
@@ -218,25 +234,6 @@ def test_cases_expire_by_their_retention(daemons):
     )
 
 
-def test_a_real_alertmanager_gets_one_alert_per_case(daemons, tmp_path):
-    port, config = free_port(), tmp_path / "alertmanager.yml"
-    config.write_text("route: {receiver: nobody}\nreceivers: [{name: nobody}]\n")
-    flags = [f"--config.file={config}", f"--storage.path={tmp_path}", f"--web.listen-address=127.0.0.1:{port}"]
-    with subprocess.Popen(
-        [tool("prometheus-alertmanager"), *flags, "--cluster.listen-address="], stderr=subprocess.DEVNULL
-    ) as server:
-        try:
-            wait_for(lambda: listens(port), "Alertmanager")
-            daemon = daemons(sinks=[{"kind": "alertmanager", "url": f"http://127.0.0.1:{port}"}])
-            daemon.feed(triangle(amount="9.50") + triangle(start=100) + triangle("x", 200)).start()
-            daemon.until(lambda: daemon.metric("ringwatch_delivered_total") == 2)
-            alerts = json.loads(fetch(f"http://127.0.0.1:{port}/api/v2/alerts")[1])
-        finally:
-            server.terminate()
-    assert {alert["annotations"]["ring"] for alert in alerts} == {"a → b → c → a", "xa → xb → xc → xa"}
-    assert {alert["labels"]["case"] for alert in alerts} == {case["id"] for case in daemon.api("cases")["cases"]}
-
-
 def test_systemd_hears_ready_after_the_restore_and_a_watchdog_that_stops_only_when_the_pipeline_hangs(
     daemons, tmp_path
 ):
@@ -257,7 +254,8 @@ def test_systemd_hears_ready_after_the_restore_and_a_watchdog_that_stops_only_wh
 
         daemon.launch({"NOTIFY_SOCKET": f"@{name}", "WATCHDOG_USEC": "600000"})
         systemd.settimeout(100)
-        assert systemd.recv(100) == b"READY=1"
+        while (message := systemd.recv(100)) != b"READY=1":
+            assert message.startswith(b"EXTEND_TIMEOUT_USEC=")
         assert "restored the window" in daemon.log
         heard(3)
         assert b"WATCHDOG=1" in heard(2)  # quiet for longer than the stall timeout

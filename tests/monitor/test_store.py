@@ -35,8 +35,12 @@ def test_a_kill_before_any_statement_of_the_migration_leaves_format_1_whole(tmp_
         database.executescript((ROOT / "tests/monitor/format-1.sql").read_text())
         [(source,)] = database.execute("SELECT value FROM meta WHERE key = 'source'")
     old, kills = dump(tmp_path), 0
-    while migrate_and_die(tmp_path, source, kills):
+    while migrate_and_die(tmp_path, source, kills) and dump(tmp_path)[0] == 1:
         assert dump(tmp_path) == old
         kills += 1
     version, statements = dump(tmp_path)
-    assert kills >= 5 and (old[0], version) == (1, store.FORMAT_VERSION) and set(old[1]) < set(statements)
+    assert kills >= 5 and (old[0], version) == (1, store.FORMAT_VERSION)
+    gone = set(old[1]) - set(statements)
+    assert all("unfinished" in statement for statement in gone)
+    [body] = [it.rpartition(",")[2] for it in gone if it.startswith('INSERT INTO "unfinished"')]
+    assert any(it.startswith('INSERT INTO "searches"') and it.endswith(body) for it in statements)

@@ -38,6 +38,10 @@ spec:
           args: [run, --config, /etc/ringwatch/ringwatch.toml]
           env:
             - { name: RINGWATCH_STATE_DIR, value: /var/lib/ringwatch/state }
+            - { name: POD, valueFrom: { fieldRef: { fieldPath: metadata.name } } }
+            - { name: NAMESPACE, valueFrom: { fieldRef: { fieldPath: metadata.namespace } } }
+            # Notices link here. Each replica has its own cases; behind an Ingress, give this pod's address there.
+            - { name: RINGWATCH_HTTP__PUBLIC_URL, value: "http://$(POD).ringwatch.$(NAMESPACE).svc:9464/" }
           envFrom:
             - secretRef: { name: ringwatch }
           ports:

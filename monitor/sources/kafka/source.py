@@ -6,6 +6,7 @@ Each job below runs by itself and retries in place, so that one that fails distu
 import asyncio
 import contextlib
 import time
+from collections.abc import Collection
 from functools import partial
 from pathlib import Path
 
@@ -80,6 +81,13 @@ class Kafka:
     def sweeps(self) -> bool:
         return not self._replicated or 0 in self._assigned
 
+    @property
+    def replayable(self) -> Collection[int] | None:
+        """Not while a window is being rebuilt: its rows are not searched, so they would complete cycles unseen."""
+        buffers = self._reader.buffers if self._reader else {}
+        whole = [partition for partition, buffer in buffers.items() if buffer.released >= buffer.fence]
+        return whole if self._sharded else None if buffers and len(whole) == len(buffers) else ()
+
     async def start(self, pipeline: Pipeline) -> None:
         self._pipeline, self._places = pipeline, Places(self._settings, pipeline, self._metrics)
         self._health.problems["kafka"] = "connecting"
@@ -89,7 +97,7 @@ class Kafka:
     def _wanted(self) -> tuple[str, frozenset[int]] | None:
         """The topic's id and the partitions to read, once that is known: "none yet" must not be taken for "none"."""
         partitions = frozenset(self._topic.leaders)
-        if not partitions or (self._sharded and self._member and self._member.assigned is None):
+        if not partitions or (self._member and self._member.assigned is None):
             return None
         return self._topic.id, partitions & self._assigned if self._sharded else partitions
 
@@ -180,6 +188,10 @@ class Kafka:
             self._reader = reader = Reader(self._topic, fetcher, buffers, self._decoding, self._state_dir)
             self._starting = self._checked_time = None
             self._metrics.lag.clear()
+            gaps = {
+                p * self._sharded for p, buffer in buffers.items() if buffer.released > max(places.stored.get(p, 0), 0)
+            }
+            await self._pipeline.call(partial(Engine.pass_over, shards=gaps))
             try:
                 await self._stream(reader)
             except DivergedError as error:

@@ -67,7 +67,6 @@ def test_bad_messages_become_dead_letters_that_can_be_listed_and_replayed(broker
         "bad_time": json.dumps(first | {"time": "soon"}).encode(),
         "negative_amount": json.dumps(first | {"amount": -1}).encode(),
         "future": json.dumps(first | {"time": "2999-01-01"}).encode(),
-        "late": json.dumps(first).encode(),
     }
     traffic = [payment(n, "p", "q", start + 520 + n) for n in range(10)]
     broker.produce(topic, [(0, value) for value in [second, third, third, *traffic, *bad.values()]] + [(0, None, b"k")])
@@ -76,7 +75,7 @@ def test_bad_messages_become_dead_letters_that_can_be_listed_and_replayed(broker
     daemon.until(lambda: daemon.metric("ringwatch_rejects_total") == len(bad))
     letters = {letter["reason"]: letter for letter in daemon.dead_letters()}
     assert {reason: letter["offset"] for reason, letter in letters.items()} == dict(
-        zip(bad, range(13, 22), strict=True)
+        zip(bad, range(13, 21), strict=True)
     )
     assert all(letters[reason]["original"].encode() == bad[reason] for reason in list(bad)[1:])
     assert letters["unreadable"]["original_base64"] == "/3tub3QganNvbg=="
@@ -85,11 +84,11 @@ def test_bad_messages_become_dead_letters_that_can_be_listed_and_replayed(broker
     assert daemon.alerts == []
 
     daemon.stop()
-    daemon.configure(stream={"allowed_lateness": "1h"})
+    daemon.configure(source=source(broker, topic))
     assert json.loads(ringwatch("dead-letters", "replay", "--config", daemon.config).stdout) == {"marked": len(bad)}
     [alert] = daemon.start().until_alerts(1)
     assert alert["trigger"]["id"] == first["id"]
-    assert {letter["reason"] for letter in daemon.dead_letters()} == set(bad) - {"late"}
+    assert {letter["reason"] for letter in daemon.dead_letters()} == set(bad) - {"oversized"}
 
 
 def test_a_backlog_of_almost_nothing_but_poison_still_drains(broker, daemons):

@@ -1,0 +1,92 @@
+"""File alerts in cases, and decide which cases to notify. What it does depends only on the alerts and their order."""
+
+from collections.abc import Callable, Sequence
+
+from detectors.streams import NEVER
+from monitor.alerts.build import digest
+from monitor.alerts.cases import CaseBook, CaseFile
+from monitor.alerts.records import Alert, Notice, encode
+from monitor.settings.connections import HttpSink
+from monitor.settings.model import Settings
+from monitor.store import cases, notes, outbox
+from monitor.store.database import Database
+from monitor.units import parse_time
+
+_GRAVER_POINTS, _GRAVER_FACTOR = 10, 10
+_REACHED = "cases reached"
+
+
+class Filing:
+    """All its methods run inside the engine's transaction."""
+
+    def __init__(self, database: Database, settings: Settings, clock: int, heartbeat: Callable[[], None]) -> None:
+        self.settings = settings
+        self._database, self._heartbeat = database, heartbeat
+        self._notifies = any(isinstance(sink, HttpSink) for sink in settings.sinks) or bool(outbox.absent(database))
+        self._changed: dict[str, CaseFile] = {}
+        self._incomplete: list[tuple[str, str]] = []
+        self._open_at(notes.number(database, _REACHED, max(clock - settings.stream.allowed_lateness, -NEVER)))
+
+    def _open_at(self, time: int) -> None:
+        """The book holds the cases that an alert from this time on can join. An earlier one's are fetched for it."""
+        still_open = cases.active_since(self._database, time - self.settings.cases.span)
+        self._reached, self._book = time, CaseBook(self.settings.cases.grouping(), still_open)
+        notes.set_number(self._database, _REACHED, time)
+
+    def _notice(self, case: CaseFile) -> Notice | None:
+        """A case notifies once it scores enough, and again after the cooldown, or as soon as it has grown graver."""
+        if not self._notifies or case.score < self.settings.cases.notify_score:
+            return None
+        (points, amount), before = case.gravity, case.notified_gravity
+        graver = bool(before and (points >= before[0] + _GRAVER_POINTS or 0 < before[1] * _GRAVER_FACTOR <= amount))
+        if (
+            case.notified_us is not None
+            and case.last_us - case.notified_us < self.settings.cases.cooldown
+            and not graver
+        ):
+            return None
+        case.notified_us, case.notified_gravity = case.last_us, (points, amount)
+        case.escalations += graver
+        name = digest(case.id, case.last_us, case.alert_count, *[case.escalations] * bool(case.escalations))
+        return Notice(schema=1, id=name, case=case.detail(), escalation=case.escalations)
+
+    def _save(self) -> None:
+        cases.save(self._database, self._changed.values())
+        cases.note_incomplete(self._database, self._incomplete)
+        self._changed, self._incomplete = {}, []
+
+    def _file(self, alert: Alert) -> CaseFile | None:
+        time, span, home = parse_time(alert.time), self.settings.cases.span, None
+        if alert.supersedes:
+            self._save()
+            home = cases.with_incomplete(self._database, alert.supersedes)
+        if any(rule.name == alert.rule for rule in self.settings.rules):  # a sweep's alert is dated anywhere
+            self._reached = max(self._reached, time - self.settings.stream.allowed_lateness)
+            self._book.close_idle(self._reached)
+            if time < self._reached and not home:
+                self._save()
+                accounts = {account for ring in alert.rings for account in ring.accounts}
+                self._book.reopen(cases.closed_near(self._database, accounts, time - span, self._reached - span))
+        self._book.reopen([home] if home else [])
+        case = self._book.file(alert, home.id if home else None)
+        self._book.close_idle(self._reached)
+        return case
+
+    def file(self, alerts: Sequence[Alert]) -> None:
+        notices = []
+        for alert in alerts:
+            self._heartbeat()
+            if case := self._file(alert):
+                self._changed[case.id] = case
+                self._incomplete += [] if alert.complete else [(alert.id, case.id)]
+                if notice := self._notice(case):
+                    notices.append((outbox.CASE, notice.id, encode(notice)))
+        if alerts:
+            self._save()
+            outbox.append(self._database, notices)
+            notes.set_number(self._database, _REACHED, self._reached)
+
+    def tidy(self, settled_time: int) -> None:
+        if self._reached > settled_time + self.settings.stored_us > -NEVER // 2:  # by a ring that was dated far ahead
+            self._open_at(settled_time)
+        cases.expire(self._database, settled_time - self.settings.cases.retention)

@@ -1,0 +1,89 @@
+"""A shard's stored transactions: how far back they are whole, and how long they are kept."""
+
+from copy import copy
+
+import numpy as np
+
+from detectors.streams import NEVER
+from monitor.inputs.table import Numbers, numbers
+from monitor.settings.model import Settings
+from monitor.store import blocks, searches
+from monitor.store.blocks import Block, BlockWriter, Offsets, Standing
+from monitor.store.database import Database
+
+_QUORUM = 1001
+"""Nothing stored is given up, except by the median time of this many arrivals: a few wrong dates must not count."""
+_TRUSTED_BYTES = 8 << 20
+"""Until this much has come after a jump in time, the window before the jump is kept: the stream may return there."""
+
+
+class History:
+    """All its methods but the constructor run inside the engine's transaction."""
+
+    def __init__(self, database: Database, shard: int, standing: Standing) -> None:
+        self.facts = blocks.history(database, shard) or blocks.History(standing.horizon)
+        self._database, self._shard, self._writer = database, shard, BlockWriter(database, shard)
+        self._saved: blocks.History | None = None
+        self._recent: Numbers = np.empty(0, np.int64)
+        for block, _ in blocks.starts_backwards(database, shard) if standing.clock > -NEVER else ():
+            self._recent = np.append(numbers(blocks.read_block(database, block).table, "time"), self._recent)[-_QUORUM:]
+            if len(self._recent) == _QUORUM:
+                break
+
+    @property
+    def settled_time(self) -> int:
+        """Where most of the latest arrivals are."""
+        return (
+            int(np.partition(self._recent, middle := len(self._recent) // 2)[middle]) if len(self._recent) else -NEVER
+        )
+
+    @property
+    def latest_time(self) -> int:
+        """Where the last few are."""
+        return int(np.sort(last := self._recent[-9:])[len(last) // 2]) if len(self._recent) else -NEVER
+
+    def has_few_after(self, time: int) -> bool:
+        """Whether the transactions after `time` are too few to say how far the stream is."""
+        count = 0
+        for block in blocks.read_blocks(self._database, self._shard, time + 1):
+            if (count := count + block.table.num_rows) > _QUORUM // 2:
+                return False
+        return True
+
+    def close_gap(self, times: Numbers, lateness_us: int) -> None:
+        """These are the first to come after rows that were passed over, which can hardly have been any later."""
+        if self.facts.after_gap and len(times):
+            first = int(np.median(times[:9]))
+            self.facts.whole_from, self.facts.after_gap = max(self.facts.whole_from, first + lateness_us), False
+
+    def append(self, block: Block) -> None:
+        self._writer.append(block)
+        self._recent = np.append(self._recent, numbers(block.table, "time")[-_QUORUM:])[-_QUORUM:]
+
+    def save(self) -> None:
+        if self.facts != self._saved:
+            blocks.save_history(self._database, self._shard, self.facts)
+            self._saved = copy(self.facts)
+
+    def rewind(self) -> None:
+        self._writer = BlockWriter(self._database, self._shard)  # it remembers the offsets of its last blocks
+
+    def expire(self, settings: Settings, clock: int, horizon: int, handovers: list[Offsets] | None) -> None:
+        """Delete some of what is older than the window, late transactions, owed searches and other replicas need."""
+        database, window_us = self._database, settings.longest_window_us
+        if len(self._recent) < _QUORUM and self.facts.whole_from == -NEVER:
+            return
+        cutoff = min(min(clock, self.settled_time) - settings.stored_us, horizon)
+        if (last := blocks.last_before_a_jump(database, self._shard, max(cutoff, -NEVER), _TRUSTED_BYTES)) is not None:
+            cutoff = last - window_us - settings.stream.allowed_lateness
+        if (owed := searches.oldest_time(database, self._shard)) is not None:
+            cutoff = min(cutoff, owed - window_us)
+        if handovers is not None:
+            needing = blocks.offsets_reaching(
+                database, self._shard, cutoff + window_us + settings.stream.allowed_lateness
+            )
+            if not handovers or not all(blocks.within(needing or {}, handover) for handover in handovers):
+                return
+        if (deleted := blocks.delete_before(database, self._shard, max(cutoff, -NEVER))) is not None:
+            self.facts.whole_from = max(self.facts.whole_from, deleted + 1)
+            self.save()

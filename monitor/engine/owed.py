@@ -1,0 +1,244 @@
+"""Carry out the searches that the window could not: from their own transactions, or from the stored history."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from detectors.streams import NEVER, Columns, Crew, Finding, Interrupted, Rule, Stream, finish
+from monitor.alerts.build import build_alert
+from monitor.alerts.records import Alert
+from monitor.engine.shard import STEP_ROWS
+from monitor.inputs.table import numbers, split_position, to_columns
+from monitor.service import logs
+from monitor.settings.model import Settings
+from monitor.store import blocks, searches
+from monitor.store.blocks import Offsets, within
+from monitor.store.database import Database, transaction
+from monitor.store.searches import FIRST, FOLLOW_UP, TAKEOVER, Entry, Search
+
+_PASS_BYTES = 8 << 20  # of stored blocks: a pass may always read this much, to serve more searches at once
+_PASS_ROWS = 1 << 20
+_LISTED_ROWS = 200_000  # for a takeover, at a time
+
+
+class Found(NamedTuple):
+    place: int
+    alert: Alert
+    unfinished: tuple[Entry, Search] | None
+
+
+@dataclass
+class Result:
+    """What became of one search. The engine commits it together with the search's end."""
+
+    number: int
+    kind: str
+    alert_id: str
+    found: list[Found] = field(default_factory=list)
+    further: list[tuple[Entry, Search]] = field(default_factory=list)
+    parked_for: str | None = None
+
+
+def first_searches(
+    shard: int, triggers: Iterable[tuple[int, int, int]], owned: frozenset[int] | None, window_us: int
+) -> Iterator[tuple[Entry, Search]]:
+    """Each has triggers that are close in time, so that it needs little history."""
+    buckets: dict[int, list[tuple[int, int, int]]] = {}
+    for trigger in triggers:
+        buckets.setdefault(trigger[0] // max(window_us, 1), []).append(trigger)
+    for bucket in buckets.values():
+        for some in (bucket[start : start + STEP_ROWS] for start in range(0, len(bucket), STEP_ROWS)):
+            yield Entry(FIRST, some[0][2], shard, min(some)[0], max(some)[0]), Search(owned=owned, triggers=some)
+
+
+def follow_up(shard: int, place: int, alert: Alert, rule: Rule, finding: Finding) -> tuple[Entry, Search]:
+    """With its own transactions if the finding has them: it is then quick, however large the window."""
+    search, trigger = Search(alert.id, alert.rule, owned=finding.owned), finding.trigger
+    if finding.unfinished:
+        search.rule, search.transactions = replace(rule, ignore=frozenset()), finding.unfinished
+        return Entry(FOLLOW_UP, place, None, None, None), search
+    search.triggers = [(trigger.time, trigger.position, place)]
+    return Entry(FOLLOW_UP, place, shard, trigger.time, trigger.time), search
+
+
+def takeover(
+    database: Database, shard: int, place: int, partitions: frozenset[int], handover: Offsets, offsets: Offsets
+) -> tuple[Entry, Search]:
+    """Of all that has come since the last block before which everything was below the handover point."""
+    start: Offsets = {}
+    for _, start in blocks.starts_backwards(database, shard):
+        if within(start, handover):
+            break
+    return Entry(TAKEOVER, place, shard, -NEVER, NEVER), Search(owned=partitions, between=(start, offsets))
+
+
+class _TooLargeError(Exception):
+    pass
+
+
+@dataclass
+class Searcher:
+    """`timeout_seconds` bounds each follow-up, and `most_bytes` the window that is built from the history."""
+
+    database: Database
+    settings: Settings
+    crew: Crew
+    is_stopping: Callable[[], bool]
+    timeout_seconds: float = float("inf")
+    most_bytes: int | None = None
+    budgeted: bool = True
+    _deadline: float = float("inf")
+
+    def _heartbeat(self) -> None:
+        if self.is_stopping() or time.monotonic() > self._deadline:
+            raise Interrupted
+
+    def _finish(self, number: int, entry: Entry, search: Search) -> Result:
+        assert search.rule
+        result, self._deadline = Result(number, entry.kind, search.alert_id), time.monotonic() + self.timeout_seconds
+        try:
+            finding = finish(search.rule, search.transactions, search.owned, self.crew, self._heartbeat)
+            result.found.append(Found(entry.place, build_alert(search.rule_name, finding, search.alert_id), None))
+        except Interrupted:
+            result.parked_for = "timed_out"
+        return result
+
+    def _list_takeover(self, number: int, entry: Entry, search: Search) -> Result:
+        assert search.between and entry.shard is not None
+        (start, stop), ids, triggers = search.between, [], list[tuple[int, int, int]]()
+        for block, before in blocks.starts_backwards(self.database, entry.shard):
+            ids.append(block)
+            if within(before, start) and before != start:
+                break
+        low, high = (np.array([it.get(p, 0) for p in range(max(stop, default=0) + 2)]) for it in (start, stop))
+        result = Result(number, entry.kind, "")
+        for table, _, before in (blocks.read_block(self.database, block) for block in reversed(ids)):
+            if len(triggers) >= _LISTED_ROWS and within(start, before) and before != start:
+                result.further.append((entry, Search(owned=search.owned, between=(before, stop))))
+                break
+            offsets, partitions = split_position(numbers(table, "position"))
+            rows = (low.take(partitions, mode="clip") <= offsets) & (offsets < high.take(partitions, mode="clip"))
+            pairs = zip(*(numbers(table, name)[rows].tolist() for name in ("time", "position")), strict=True)
+            triggers += [(when, position, entry.place) for when, position in pairs]
+        result.further[:0] = first_searches(entry.shard, triggers, search.owned, self.settings.longest_window_us)
+        return result
+
+    def _gather(self, waiting: dict[int, Entry], first: Search) -> dict[int, Search]:
+        """The first search, and those that one pass over little more of the history can serve as well."""
+        lead, window_us = next(iter(waiting.values())), self.settings.longest_window_us
+        alike = {n: it for n, it in waiting.items() if (it.kind, it.shard) == (lead.kind, lead.shard)}
+        times = {
+            n: (it.oldest - window_us, it.newest + window_us)
+            for n, it in alike.items()
+            if it.oldest is not None and it.newest is not None
+        }
+        stored = blocks.spans(
+            self.database, lead.shard or 0, min(times.values())[0], max(it[1] for it in times.values())
+        )
+        _, starts, ends, sizes = np.array(stored, np.int64).reshape(-1, 4).T
+
+        def size(low: int, high: int) -> int:
+            return int(sizes[(ends >= low) & (starts <= high)].sum())
+
+        low, high = next(iter(times.values()))
+        most, chosen, rows = max(size(low, high) * 3 // 2, min(_PASS_BYTES, (self.most_bytes or NEVER) // 8)), {}, 0
+        for number, (since, until) in times.items():
+            wider = min(low, since), max(high, until)
+            if rows < _PASS_ROWS and (wider == (low, high) or size(*wider) <= most):
+                search = searches.read(self.database, number)
+                if search and (search.owned, search.rule_name) == (first.owned, first.rule_name):
+                    chosen[number], (low, high), rows = search, wider, rows + len(search.triggers)
+        return chosen
+
+    def _runs(self, shard: int, since: int, until: int, wanted: set[tuple[int, int]]) -> Iterator[tuple[Columns, bool]]:
+        """The history in order of arrival, in runs that are all wanted or all not, up to the last that is."""
+        positions = np.unique([position for _, position in wanted])
+        for table, _, _ in blocks.read_blocks(self.database, shard, since, until):
+            columns = to_columns(table)
+            flags = positions.take(np.searchsorted(positions, columns.position), mode="clip") == columns.position
+            for row in np.flatnonzero(flags).tolist():
+                flags[row] = (key := (int(columns.time[row]), int(columns.position[row]))) in wanted
+                wanted.discard(key)
+            for start, stop in pairwise([0, *(np.flatnonzero(np.diff(flags)) + 1).tolist(), len(flags)]):
+                yield columns[start:stop], bool(flags[start])
+            if not wanted:
+                return
+
+    def _pass(self, shard: int, kind: str, chosen: dict[int, Search]) -> Iterator[Result]:
+        """Build a window from the history, and search each trigger when its turn comes."""
+        lead, is_follow_up = next(iter(chosen.values())), kind == FOLLOW_UP
+        named = [it for it in self.settings.rules if not is_follow_up or it.name == lead.rule_name]
+        results = {number: Result(number, kind, search.alert_id) for number, search in chosen.items()}
+        if not named:
+            logs.warning("searches stay parked until their rule is back", rule=lead.rule_name, count=len(results))
+            yield from (replace(result, parked_for="no_rule") for result in results.values())
+            return
+        owners = {trigger[:2]: (n, trigger[2]) for n, search in reversed(chosen.items()) for trigger in search.triggers}
+        left, window_us = Counter(number for number, _ in owners.values()), max(it.window for it in named)
+        since, until = min(owners)[0] - window_us, max(owners)[0] + window_us
+        rules = [it.rule if self.budgeted and not is_follow_up else replace(it.rule, budget_steps=None) for it in named]
+        stream = Stream(rules, self.crew, lateness_us=until - since, owned=lead.owned, heartbeat=self._heartbeat)
+        for columns, is_wanted in self._runs(shard, since, until, set(owners)):
+            self._deadline = float("inf")
+            self._heartbeat()
+            if self.most_bytes and stream.used_bytes > self.most_bytes:
+                raise _TooLargeError
+            if not is_wanted:
+                stream.fill(columns)
+                continue
+            size = 1 if is_follow_up else STEP_ROWS
+            for some in (columns[start : start + size] for start in range(0, len(columns), size)):
+                numbers_here = [owners[key][0] for key in zip(some.time.tolist(), some.position.tolist(), strict=True)]
+                self._deadline = time.monotonic() + self.timeout_seconds if is_follow_up else float("inf")
+                try:
+                    findings = stream.feed(some).findings
+                except Interrupted:
+                    if not is_follow_up:
+                        raise
+                    yield replace(results[numbers_here[0]], parked_for="timed_out")
+                    return  # the others get a pass of their own
+                if is_follow_up and not findings:  # a search can run out of budget where there is no cycle
+                    findings = [Finding(0, 0, some.transaction(0))]
+                for finding in findings:
+                    (number, place), rule = owners[finding.trigger.time, finding.trigger.position], named[finding.rule]
+                    alert = build_alert(rule.name, finding, chosen[number].alert_id or None)
+                    more = None if finding.complete else follow_up(shard, place, alert, rule.rule, finding)
+                    results[number].found.append(Found(place, alert, more))
+                left.subtract(numbers_here)
+                yield from (results.pop(number) for number in dict.fromkeys(numbers_here) if not left[number])
+        yield from results.values()
+
+    def _run(self, waiting: dict[int, Entry]) -> Iterator[Result]:
+        """Carry out the first of these, and any that can share its work."""
+        number, entry = next(iter(waiting.items()))
+        if not (search := searches.read(self.database, number)):
+            return
+        if entry.shard is None:
+            yield self._finish(number, entry, search)
+            return
+        with transaction(self.database, writing=False):
+            if entry.kind == TAKEOVER:
+                yield self._list_takeover(number, entry, search)
+            elif chosen := self._gather(waiting, search):
+                try:
+                    for result in self._pass(entry.shard, entry.kind, dict(chosen)):
+                        del chosen[result.number]
+                        yield result
+                except _TooLargeError:
+                    yield from (Result(n, entry.kind, it.alert_id, parked_for="no_room") for n, it in chosen.items())
+
+    def run_all(self, waiting: dict[int, Entry]) -> Iterator[Result]:
+        """Oldest first, taking each out of `waiting`. May raise `Interrupted` when stopping."""
+        while waiting and not self.is_stopping():
+            first = next(iter(waiting))
+            for result in self._run(waiting if waiting[first].shard is not None else {first: waiting[first]}):
+                if self.is_stopping():  # which is no reason to park a search
+                    return
+                del waiting[result.number]
+                yield result
+            waiting.pop(first, None)

@@ -1,0 +1,84 @@
+"""Read some lines of a file as they would be read with all that comes before them."""
+
+from dataclasses import dataclass, replace
+
+import msgspec
+import numpy as np
+import pyarrow as pa
+
+from monitor.inputs.delimited import BROKEN_QUOTES
+from monitor.inputs.files import is_document, read_transactions
+from monitor.inputs.mapping import Reading
+from monitor.inputs.table import PARTITION_BITS, SCHEMA, Reject, Table, numbers
+
+HEAD_ROWS = 50
+
+_HEAD_BYTES = 1 << 16
+_SETTLED = ("time_unit", "date_order", "decimal_mark")
+
+
+class Context(msgspec.Struct, frozen=True):
+    """What the lines before a stretch have settled."""
+
+    head: str = ""  # the title, the header and a few rows
+    settled: dict[str, str] = {}
+
+    def resembles(self, text: bytes) -> bool:
+        """Whether most of the first lines are as they were. A new file shares at most a title and a header."""
+        pairs = list(zip(text.splitlines(), self.head.encode().splitlines(), strict=False))
+        return len(pairs) > 2 and 3 * sum(new == old for new, old in pairs) >= 2 * len(pairs)
+
+
+@dataclass
+class Stretch:
+    table: Table  # in event order
+    rejects: list[Reject]
+    lines: list[bytes]
+    first_line: int
+    end_line: int
+    after: Context
+
+    def text(self, line: int) -> bytes:
+        return b"".join(self.lines[line - self.first_line : line - self.first_line + 1])
+
+    def part(self, first: int, end: int) -> "Stretch":
+        lines = numbers(self.table, "position") >> PARTITION_BITS
+        rejects = [reject for reject in self.rejects if first <= reject.position >> PARTITION_BITS < end]
+        return replace(self, table=self.table.filter((first <= lines) & (lines < end)), rejects=rejects, end_line=end)
+
+
+def parse(text: bytes, first_line: int, given: Reading, before: Context | None = None) -> Stretch:
+    """`text` is UTF-8 that starts at `first_line`, or a whole document."""
+    before, lines = before or Context(), [] if is_document(text) else text.splitlines()
+    head, end_line = before.head.encode(), first_line + len(lines)
+    if not is_document(text) and not any(line.strip() and not line.startswith(b"# ") for line in lines):
+        return Stretch(SCHEMA.empty_table(), [], lines, first_line, end_line, before)
+    open_names = [name for name in _SETTLED if not getattr(given, name)]
+    reading = replace(given, encoding="utf-8", lenient=True, **{name: before.settled.get(name) for name in open_names})  # type: ignore[arg-type]
+    file, skipped = read_transactions(head + text, reading), head.count(b"\n")
+    shift, positions = first_line - 1 - skipped << PARTITION_BITS, numbers(file.table, "position")
+    rows = np.sort(np.append(positions, np.array([it.position for it in file.rejects], np.int64)) >> PARTITION_BITS)
+    broken = {
+        (it.position >> PARTITION_BITS) - 1 - skipped for it in file.rejects if it.detail.startswith(BROKEN_QUOTES)
+    }
+
+    def first_lines(count: int) -> bytes:
+        """Without an open quote, which would run on into what is put after them."""
+        return b"".join(line * (index not in broken) + b"\n" for index, line in enumerate(lines[:count]))
+
+    if is_document(text):
+        end_line = first_line + int(rows.max(initial=0))
+    elif len(rows) <= 2 * HEAD_ROWS and len(head) + len(text) < _HEAD_BYTES:
+        head += first_lines(len(lines))
+    elif head.count(b"\n") < HEAD_ROWS < len(rows) or (not head and len(rows)):
+        head += first_lines(max(rows[min(HEAD_ROWS, len(rows) - 1)] - 1 - skipped, 0))
+    settled = {name: value for name in open_names if len(positions) and (value := getattr(file.reading, name))}
+    whole = Stretch(
+        file.table.set_column(2, "position", pa.array(positions + shift)),
+        [reject._replace(position=reject.position + shift) for reject in file.rejects],
+        lines,
+        first_line,
+        end_line,
+        Context(head.decode(), before.settled | settled),
+    )
+    return whole.part(first_line, end_line) if skipped else whole

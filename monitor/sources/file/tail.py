@@ -1,0 +1,126 @@
+"""A file that grows and is rotated: find what has been added to it, in whole records."""
+
+import hashlib
+import os
+import re
+from itertools import islice
+from pathlib import Path
+from typing import BinaryIO
+
+import msgspec
+
+from monitor.inputs.files import is_document
+from monitor.inputs.text import is_plain_text, to_utf8, unzipped
+
+LINE_BITS = 30
+"""A line's place in the stream is its number, plus this many bits' worth for each file before it."""
+
+_GENERATIONS = 1 << 17
+_PROBE_BYTES = 4096
+_LONGEST_RECORD_BYTES = 1 << 22
+_LINE_END = re.compile(rb"\r*\n|\r|(?<=[^\r\n])\Z")
+_QUOTED = re.compile(rb'(?:^|(?<=[,;|\t ]))"[^"]*(?:""[^"]*)*(?:"|(\Z))', re.MULTILINE)
+
+
+def line_in_file(line: int) -> int:
+    return line % (1 << LINE_BITS)
+
+
+def first_line_after(line: int) -> int:
+    """Of the next file."""
+    return ((line >> LINE_BITS) + 1) % _GENERATIONS << LINE_BITS | 1
+
+
+def whole_records(data: bytes, minding_quotes: bool = True) -> bytes:
+    """Without a last line that has no line break yet, or a last record that is inside quotes."""
+    data = data[: data.rfind(b"\n" if b"\n" in data else b"\r") + 1]
+    if minding_quotes and b'"' in data and not data.lstrip().startswith(b"{"):
+        opened = next((match.start() for match in _QUOTED.finditer(data) if match[1] is not None), None)
+        if opened is not None and len(data) - opened < _LONGEST_RECORD_BYTES:
+            return whole_records(data[:opened])
+    return data
+
+
+def after_lines(data: bytes, count: int) -> int | None:
+    """Where so many lines end; `None` if there are fewer. A last line without its break counts."""
+    match = next(islice(_LINE_END.finditer(data), count - 1, None), None) if count else None
+    return match.end() if match else None if count else 0
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.blake2b(data, digest_size=8).hexdigest()
+
+
+class Bookmark(msgspec.Struct, frozen=True):
+    """The start of a line in a file, with enough of the file to know it again."""
+
+    inode: int
+    offset: int
+    start: str  # a hash of its first bytes, up to the offset
+    before: str  # of the bytes just before the offset
+    last_line: str
+
+
+class Tail:
+    """It stays on the file that it has opened, also when that is renamed. Offsets count bytes of the text."""
+
+    def __init__(self, path: Path, encoding: str | None) -> None:
+        self._file: BinaryIO = path.open("rb")
+        self._encoding, self._text, self._version = encoding, b"", (-1, -1)
+        self.inode = os.fstat(self._file.fileno()).st_ino
+
+    @property
+    def version(self) -> tuple[int, int]:
+        status = os.fstat(self._file.fileno())
+        return status.st_size, status.st_mtime_ns
+
+    @property
+    def _is_plain(self) -> bool:
+        """Or else it is gzip or UTF-16, which can only be read from the start."""
+        start = os.pread(self._file.fileno(), _PROBE_BYTES, 0)
+        return start.startswith(b"PAR1") or is_plain_text(start, self._encoding)
+
+    @property
+    def is_document(self) -> bool:
+        return is_document(self.read(0, _PROBE_BYTES))
+
+    def read(self, offset: int = 0, most: int | None = None) -> bytes:
+        if self._is_plain:
+            return _read(self._file, offset, most)
+        if self._version != (version := self.version):
+            data = unzipped(_read(self._file, 0, None))
+            self._version, self._text = version, data if data.startswith(b"PAR1") else to_utf8(data, self._encoding, [])
+        return self._text[offset : None if most is None else offset + most]
+
+    def decoded(self, data: bytes) -> bytes:
+        """What `read` gave, as UTF-8 unless it is Parquet."""
+        return to_utf8(data, self._encoding, []) if self._is_plain and not data.startswith(b"PAR1") else data
+
+    def bookmark(self, offset: int) -> Bookmark:
+        before = self.read(max(offset - _PROBE_BYTES, 0), min(offset, _PROBE_BYTES))
+        last_line = (before.splitlines() or [b""])[-1]
+        return Bookmark(
+            self.inode, offset, _digest(self.read(0, min(offset, _PROBE_BYTES))), _digest(before), _digest(last_line)
+        )
+
+    def is_at(self, mark: Bookmark) -> bool:
+        """Whether this is the file that was read up to the mark, or a copy of it."""
+        return msgspec.structs.replace(self.bookmark(mark.offset), inode=mark.inode) == mark
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def _read(file: BinaryIO, offset: int, most: int | None) -> bytes:
+    """Past any buffer, which would keep what a rewritten file no longer has."""
+    parts, left = [], os.fstat(file.fileno()).st_size - offset if most is None else most
+    while left > 0 and (part := os.pread(file.fileno(), left, offset)):
+        parts.append(part)
+        offset, left = offset + len(part), left - len(part)
+    return b"".join(parts)
+
+
+def renamed(path: Path, inode: int) -> Path | None:
+    """Where in its folder the file with this inode is now."""
+    with os.scandir(path.parent) as entries:
+        return next((Path(entry.path) for entry in entries if entry.inode() == inode and entry.is_file()), None)

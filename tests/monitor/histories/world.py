@@ -1,0 +1,206 @@
+"""The service in one thread: real engines, stores, lanes and couriers around a model of a topic and its group."""
+
+import asyncio
+import contextlib
+import json
+import sqlite3
+from argparse import Namespace
+from dataclasses import dataclass, field
+
+from detectors.streams import PARTITION_BITS, Crew
+from monitor.commands import state
+from monitor.engine.commit import Engine
+from monitor.engine.delivery import Delivery
+from monitor.engine.lane import Lane
+from monitor.inputs.messages import MessageDecoder, Messages
+from monitor.inputs.table import split_position
+from monitor.service.health import Health, RefusedError
+from monitor.service.metrics import Metrics
+from monitor.settings.load import load_settings
+from monitor.sinks.base import Courier, Sink
+from monitor.sources.kafka.decoding import letter_for_row
+from monitor.store import letters, outbox
+from monitor.store.database import Database, connect, open_for_daemon
+from monitor.store.letters import Letter
+from tests.support import toml
+
+SINKS = [{"kind": "file", "path": "unused"}, {"kind": "webhook", "url": "http://127.0.0.1:1"}]
+MISSPELT = "payer"
+
+
+class Crash(BaseException):
+    """The process is gone."""
+
+
+@dataclass
+class World:
+    """What outlasts a process."""
+
+    rng: object
+    mode: str
+    topic: list  # for each partition, its messages
+    commits: dict = field(default_factory=dict)  # for each partition, its owner's last `Progress`
+    received: dict = field(default_factory=lambda: {outbox.ALERT: {}, outbox.CASE: {}})
+    refusing: float = 0
+    commits_to_crash: int | None = None
+
+    def committing(self, database, *failure):
+        """Stands in for the end of every transaction, to crash just before or after it."""
+        if self.commits_to_crash is not None and not failure[0]:
+            self.commits_to_crash -= 1
+            if self.commits_to_crash < 0:
+                self.commits_to_crash = None
+                self.rng.choice([database.commit, database.rollback])()
+                raise Crash
+        return sqlite3.Connection.__exit__(database, *failure)
+
+
+class Receiver(Sink):
+    batch_entries = 3
+
+    def __init__(self, world, takes):
+        self.world, self.takes = world, takes
+
+    async def send(self, entries):
+        if self.world.rng.random() < self.world.refusing:
+            raise RefusedError("HTTP 400")
+        self.world.received[self.takes] |= {entry.key: json.loads(entry.body) for entry in entries}
+
+
+class Replica:
+    """One daemon. `order` lists each message's partition and offset as this one gets to see them."""
+
+    def __init__(self, world, folder, order, **settings):
+        folder.mkdir(parents=True)
+        self.world, self.order, self.config = world, order, folder / "ringwatch.toml"
+        source = {"kind": "kafka", "bootstrap_servers": "127.0.0.1:1", "topic": "t", "mode": world.mode}
+        self.written = {"state_dir": "state", "source": source, "sinks": SINKS, "threads": 1}
+        self.assigned, self.stack, self.is_sink_down = set(), None, False
+        self.configure(**settings)
+
+    def configure(self, **settings):
+        self.written |= settings
+        self.config.write_text("".join(f"{key} = {toml(value)}\n" for key, value in self.written.items()))
+        self.settings = load_settings(self.config)
+        if self.stack:
+            self.engine.reload(self.settings)
+            self.lane.settings = self.engine.settings
+
+    def start(self):
+        self.stack, metrics, folder = contextlib.ExitStack(), Metrics(), self.settings.state_dir
+        folder.mkdir(exist_ok=True)
+        health, self.crew = Health(metrics, 60), self.stack.enter_context(contextlib.closing(Crew(1)))
+        self.reader = None
+        database = self.stack.enter_context(contextlib.closing(open_for_daemon(folder, "t")))
+        self.reader = self.stack.enter_context(contextlib.closing(connect(folder)))
+        self.engine, self.lane = Engine(database, self.settings, self.crew, metrics, health), Lane(self.settings, 1)
+        self.couriers = [
+            Courier(it.label, Receiver(self.world, takes), self.engine.cursors[it.label], self.reader, metrics, health)
+            for it, takes in zip(self.settings.sinks, (outbox.ALERT, outbox.CASE), strict=True)
+        ]
+        self.owned, self.fences, self.offsets = set(), {}, {}
+        if self.world.mode != "sharded":
+            self.offsets = dict(self.engine.hold([0]))
+
+    def stop(self):
+        stack, self.stack = self.stack, None
+        if stack:
+            stack.close()
+
+    def follow(self):
+        """Hear from the group."""
+        commits, assigned = self.world.commits, set(self.assigned)
+        if self.world.mode == "replicated":
+            partitions = range(len(self.world.topic))
+            self.engine.follow(assigned, {p: commits[p].offsets if p in commits else {} for p in partitions})
+        elif self.world.mode == "sharded" and assigned != self.owned:
+            stored, known = self.engine.hold(assigned), assigned & commits.keys()
+            self.fences = {p: commits[p].offsets[p] for p in known}
+            self.offsets = stored | {p: max(stored.get(p, 0), commits[p].window_from[p]) for p in known}
+            self.engine.pass_over([p for p in known if self.offsets[p] > stored.get(p, 0)])
+        self.owned = assigned
+
+    def commit(self):
+        if progress := self.engine.progress:
+            for p in self.owned & self.assigned & (self.owned if progress.owned is None else progress.owned):
+                if progress.offsets.get(p, -1) >= self.fences.get(p, 0):
+                    self.world.commits[p] = progress
+
+    @property
+    def unread(self):
+        readable = self.owned if self.world.mode == "sharded" else range(len(self.world.topic))
+        return [(p, offset) for p, offset in self.order if p in readable and offset >= self.offsets.get(p, 0)]
+
+    def _delivery(self, places, columns=None):
+        values = [json.dumps(self.world.topic[p][offset]).encode() for p, offset in places]
+        positions = [offset << PARTITION_BITS | p for p, offset in places]
+        decoder = MessageDecoder(self.settings.source.model_copy(update={"columns": columns or {}}).layout())
+        table, rejects, _ = decoder.decode(Messages.of(values, positions, [None] * len(values)))
+        return Delivery(
+            shard=places[0][0] * (self.world.mode == "sharded"),
+            table=table,
+            letters=[Letter(*it, values[positions.index(it.position)]) for it in rejects],
+            letter_for=lambda row, reject: letter_for_row(table, row, reject),
+            offsets={},
+        )
+
+    def _alike(self, places):
+        """Those that can be in one delivery with the first."""
+        if self.world.mode != "sharded":
+            return places
+        partition, fence = places[0][0], self.fences.get(places[0][0], 0)
+        return [(p, offset) for p, offset in places if p == partition and (offset < fence) == (places[0][1] < fence)]
+
+    def read(self, *sizes):
+        deliveries = []
+        for size in () if self.engine.memory.full else sizes:
+            if unread := self.unread:
+                places = self._alike(unread)[:size]
+                deliveries.append(delivery := self._delivery(places))
+                delivery.offsets = {p: offset + 1 for p, offset in places}
+                delivery.silent = places[0][1] < self.fences.get(places[0][0], 0)
+                self.offsets |= delivery.offsets
+        self.engine.process(deliveries)
+
+    def replay(self):
+        """With the mapping that the misspelt messages need."""
+        whole = [p for p in self.owned if self.offsets.get(p, 0) >= self.fences.get(p, 0)]
+        marked = letters.marked(self.reader, whole if self.world.mode == "sharded" else None, 1000)
+        numbers = {split_position(letter.position)[::-1]: number for number, letter in marked.items()}
+        if numbers:
+            places = self._alike(list(numbers))
+            delivery = self._delivery(places, {"source": MISSPELT})
+            delivery.replayed = [numbers[place] for place in places]
+            self.engine.process([delivery])
+
+    def search(self):
+        self.lane.work(self.reader, self.crew)
+
+    def deliver(self):
+        for courier in self.couriers[self.is_sink_down :]:
+            asyncio.run(courier.deliver())
+
+    def tick(self):
+        receipts = {courier.name: courier.receipt() for courier in self.couriers}
+        self.engine.do_chores(self.lane, receipts)
+        for courier in self.couriers:
+            courier.stored(receipts[courier.name])
+        for stream in self.engine._windows.streams:
+            assert not stream.transactions or stream.clock - stream.horizon <= 2 * stream.retention_us, "expiry stands"
+
+    def command(self, name, action=None, **more):
+        options = {"reason": None, "id": None, "sink": None, "timeout": None} | more
+        getattr(state, name)(Namespace(config=self.config, action=action, **options))
+
+    def rows(self, query):
+        return self.reader.execute(query).fetchall()
+
+    @property
+    def queued(self):
+        tables = ("outbox", "searches", "unfiled", "refused", "sweep_alerts", "dead_letters WHERE reason != 'late'")
+        counts = {table: self.rows(f"SELECT COUNT(*) FROM {table}")[0][0] for table in tables}
+        return {name: count for name, count in (counts | {"unread": len(self.unread)}).items() if count}
+
+
+def crashing(monkeypatch, world):
+    monkeypatch.setattr(Database, "__exit__", lambda *arguments: world.committing(*arguments), raising=False)

@@ -1,0 +1,55 @@
+"""Where Kafka meets another feature: backlogs, replays, refusals and failing sinks."""
+
+import pytest
+
+from tests.monitor.kafka.support import START, names, on, source, spread
+from tests.support import RULE, json_lines, payment, ringwatch, triangle
+
+
+def test_a_backlog_with_dates_for_times_loses_no_ring(broker, daemons):
+    topic, rings = broker.topic(4), [hop for n in range(1000) for hop in triangle(f"r{n}")]
+    noise = [payment(n, f"s{n}", f"t{n}", 0) for n in range(97_000)]
+    days = [it | {"time": "2025-03-01"} for it in rings + noise] + [it | {"time": "2025-03-09"} for it in noise[:99]]
+    broker.produce(topic, spread(days, 4))
+    daemon = daemons(source=source(broker, topic), rules=[RULE | {"kind": "bounded"}]).start()
+    daemon.until(lambda: broker.committed(topic) == len(days))
+    assert len(set(names(daemon.alerts))) == len(daemon.alerts) == 1000
+
+
+@pytest.mark.parametrize("mode", ["replicated", "sharded"])
+def test_dead_letters_that_are_replayed_at_the_start_raise_their_alert(mode, broker, daemons):
+    topic, ring = broker.topic(2), [it | {"payer": it["source"]} for it in triangle(start=START, asset="EUR")]
+    broker.produce(topic, on(1, [ring[0], ring[1], ring[2] | {"source": None}]))
+    daemon = daemons(source=source(broker, topic, mode=mode), rules=[RULE | {"same_asset": True}]).start()
+    daemon.until(lambda: broker.committed(topic) == 3)
+    daemon.stop()
+    daemon.configure(source=source(broker, topic, mode=mode, columns={"source": "payer"}))
+    ringwatch("dead-letters", "replay", "--config", daemon.config)
+    assert names(daemon.start().until_alerts(1)) == [""] and daemon.dead_letters() == []
+
+
+def test_an_alert_over_the_topics_limit_is_set_aside_and_commits_go_on(broker, daemons):
+    topic, alerts = broker.topic(), broker.topic(max_message_bytes=3000)
+    broker.produce(topic, on(0, triangle("x", START) + triangle("y" * 900, START) + triangle("z", START + 5)))
+    daemon = daemons(source=source(broker, topic), sinks=[{"kind": "kafka", "topic": alerts}]).start()
+    daemon.until(lambda: broker.committed(topic) == 9)
+    [refused] = json_lines(ringwatch("undelivered", "list", "--config", daemon.config).stdout)
+    assert set(names(broker.consume(alerts))) == {"x", "z"} and names([refused["body"]]) == ["y" * 900]
+    assert not daemon.problems and "MessageSizeTooLarge" in refused["reason"]
+
+
+def test_a_replica_with_a_failing_sink_holds_up_no_window_and_another_takes_over_from_far_back(broker, daemons):
+    topic = broker.topic(2)
+    settings = {"source": source(broker, topic, mode="replicated"), "stream": {"allowed_lateness": "10s"}}
+    failing, sound = daemons(**settings, sinks=[{"kind": "file", "path": "nowhere/state/x"}]), daemons(**settings)
+    (failing.folder / "nowhere").touch()
+    failing.launch()
+    sound.start().until(lambda: [it.metric("ringwatch_owned_partitions") for it in (failing, sound)] == [1, 1])
+    for first in range(0, 600, 100):
+        rings = [(n % 2, hop) for n in range(first, first + 100) for hop in triangle(f"r{n}", START + 3 * n)]
+        broker.produce(topic, rings)
+        sound.until_taken(3 * first + 300)
+    for replica in (failing, sound):
+        replica.until(lambda replica=replica: 0 < replica.metric("ringwatch_window_transactions") < 400)
+    failing.kill()
+    sound.until(lambda: len(set(names(sound.alerts))) == 600)
