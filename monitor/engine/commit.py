@@ -226,11 +226,9 @@ class Engine:
         findings, too_far_back = shard.follow(assigned, handovers)
         if findings or too_far_back:
             with self.committing():
-                place, alike = self._next_places(1), dict[int, list[int]]()
-                for partition in too_far_back:
-                    alike.setdefault(id(handovers[partition]), []).append(partition)
+                place = self._next_places(1)
                 self._backlog.add(
-                    owed.takeover(self._database, 0, place, frozenset(some), handovers[some[0]], shard.offsets)
-                    for some in alike.values()
+                    owed.takeover(self._database, 0, place, partitions, handover, shard.offsets)
+                    for partitions, handover in too_far_back
                 )
                 self._publish([self._found(0, place, finding) for finding in findings])

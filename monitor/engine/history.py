@@ -1,5 +1,6 @@
 """A shard's stored transactions: how far back they are whole, and how long they are kept."""
 
+from collections.abc import Mapping
 from copy import copy
 
 import numpy as np
@@ -65,10 +66,28 @@ class History:
             blocks.save_history(self._database, self._shard, self.facts)
             self._saved = copy(self.facts)
 
-    def rewind(self) -> None:
+    def raise_handovers(self, handovers: Mapping[int, Offsets], offsets: Offsets) -> dict[int, Offsets]:
+        """A point that is unknown or has gone back counts as the lowest one so far, as what lay before that is let go.
+
+        Searching from further back would give only a part of some alerts, under new ids.
+        """
+        reported = self.facts.reported
+        raised = {id(it): it if blocks.within(reported, it) else reported for it in handovers.values()}
+        if raised:
+            lowest = {p: min(offset, *(it.get(p, 0) for it in raised.values())) for p, offset in offsets.items()}
+            self.facts.reported = lowest
+        return {partition: raised[id(it)] for partition, it in handovers.items()}
+
+    def unreported_from(self, lateness_us: int) -> int:
+        """For a replica: the earliest time of a transaction that it may have to search in another's place."""
+        start = blocks.last_start_within(self._database, self._shard, self.facts.reported)
+        return min(start.clock - lateness_us, blocks.earliest_from(self._database, start.block)) if start else NEVER
+
+    def rewind(self, limits: Offsets) -> None:
+        self.facts.reported = blocks.rewound(self.facts.reported, limits)
         self._writer = BlockWriter(self._database, self._shard)  # it remembers the offsets of its last blocks
 
-    def expire(self, settings: Settings, clock: int, horizon: int, handovers: list[Offsets] | None) -> None:
+    def expire(self, settings: Settings, clock: int, horizon: int) -> None:
         """Delete some of what is older than the window, late transactions, owed searches and other replicas need."""
         database, window_us = self._database, settings.longest_window_us
         if len(self._recent) < _QUORUM and self.facts.whole_from == -NEVER:
@@ -78,12 +97,7 @@ class History:
             cutoff = last - window_us - settings.stream.allowed_lateness
         if (owed := searches.oldest_time(database, self._shard)) is not None:
             cutoff = min(cutoff, owed - window_us)
-        if handovers is not None:
-            needing = blocks.offsets_reaching(
-                database, self._shard, cutoff + window_us + settings.stream.allowed_lateness
-            )
-            if not handovers or not all(blocks.within(needing or {}, handover) for handover in handovers):
-                return
+        if settings.mode == "replicated":
+            cutoff = min(cutoff, self.unreported_from(settings.stream.allowed_lateness) - window_us)
         if (deleted := blocks.delete_before(database, self._shard, max(cutoff, -NEVER))) is not None:
             self.facts.whole_from = max(self.facts.whole_from, deleted + 1)
-            self.save()

@@ -69,11 +69,17 @@ def follow_up(shard: int, place: int, alert: Alert, rule: Rule, finding: Finding
 def takeover(
     database: Database, shard: int, place: int, partitions: frozenset[int], handover: Offsets, offsets: Offsets
 ) -> tuple[Entry, Search]:
-    """Of all that has come since the last block before which everything was below the handover point."""
+    """Of all that has come since the first row that is not below the handover point."""
     start: Offsets = {}
-    for _, start in blocks.starts_backwards(database, shard):
-        if within(start, handover):
-            break
+    if boundary := blocks.last_start_within(database, shard, handover):
+        start = dict(boundary.offsets)
+        for position in numbers(blocks.read_block(database, boundary.block).table, "position").tolist():
+            offset, partition = split_position(position)
+            if offset >= handover.get(partition, 0):
+                break
+            start[partition] = max(start.get(partition, 0), offset + 1)
+        after = blocks.next_start(database, shard, boundary.block + 1)
+        start = blocks.rewound(start, after.offsets if after else offsets)  # the log may have been cut back since
     return Entry(TAKEOVER, place, shard, -NEVER, NEVER), Search(owned=partitions, between=(start, offsets))
 
 

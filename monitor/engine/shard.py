@@ -88,7 +88,11 @@ class Shard:
 
     @property
     def window_from(self) -> Offsets:
-        return self._milestones[0][0] if self._milestones else self.offsets
+        """Where a daemon with no store must start. A replica then stands in for the slowest, however far back."""
+        if within(self.stream.forgone, self.history.facts.reported):
+            return self._milestones[0][0] if self._milestones else self.offsets
+        since = self.history.unreported_from(self._settings.stream.allowed_lateness) - self._settings.longest_window_us
+        return blocks.first_start_reaching(self._database, self._number, max(min(since, self.stream.horizon), -NEVER))
 
     @property
     def owned(self) -> frozenset[int] | None:
@@ -150,9 +154,16 @@ class Shard:
         self._save()
         return verdicts
 
-    def follow(self, assigned: Collection[int], handovers: Mapping[int, Offsets]) -> tuple[list[Finding], list[int]]:
-        self.assigned, self._handovers = frozenset(assigned), handovers
-        return self.stream.follow(assigned, handovers)
+    def follow(
+        self, assigned: Collection[int], handovers: Mapping[int, Offsets]
+    ) -> tuple[list[Finding], list[tuple[frozenset[int], Offsets]]]:
+        """Returns the findings, and the partitions whose search is owed, with the handover point that they share."""
+        self.assigned, self._handovers = frozenset(assigned), self.history.raise_handovers(handovers, self.offsets)
+        findings, too_far_back = self.stream.follow(assigned, self._handovers)
+        alike: dict[int, list[int]] = {}
+        for partition in too_far_back:
+            alike.setdefault(id(self._handovers[partition]), []).append(partition)
+        return findings, [(frozenset(some), self._handovers[some[0]]) for some in alike.values()]
 
     def reload(self, settings: Settings, most_bytes: int | None) -> None:
         """A longer window is filled from the history."""
@@ -168,7 +179,7 @@ class Shard:
         self.offsets, self._handovers = blocks.rewound(self.offsets, limits), {}
         self._milestones = deque((blocks.rewound(it[0], limits), it[1], it[2]) for it in self._milestones)
         self.stream.rewind(limits)
-        self.history.rewind()
+        self.history.rewind(limits)
         self._save()
 
     def tidy(self) -> None:
@@ -176,5 +187,5 @@ class Shard:
         stream.expire()
         while self._milestones and self._milestones[0][2] < min(stream.horizon, self.history.settled_time):
             self._milestones.popleft()
-        handovers = None if self.assigned is None else list({id(it): it for it in self._handovers.values()}.values())
-        self.history.expire(self._settings, stream.clock, stream.horizon, handovers)
+        self.history.expire(self._settings, stream.clock, stream.horizon)
+        self.history.save()

@@ -40,9 +40,10 @@ class Windows:
     def standing(self) -> Progress:
         """How far all has been taken in."""
         shards = self.shards.values()
+        starts = [(shard.offsets, shard.window_from) for shard in shards]
         return Progress(
             offsets={partition: offset for shard in shards for partition, offset in shard.offsets.items()},
-            window_from={p: shard.window_from.get(p, 0) for shard in shards for p in shard.offsets},
+            window_from={partition: start.get(partition, 0) for offsets, start in starts for partition in offsets},
             owned=self.shards[0].owned if 0 in self.shards else None,
         )
 

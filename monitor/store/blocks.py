@@ -2,7 +2,8 @@
 
 import contextlib
 import zlib
-from collections.abc import Iterator
+from bisect import bisect
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import msgspec
@@ -38,6 +39,7 @@ class History(msgspec.Struct):
     after_gap: bool = False  # the source has passed over rows, and `whole_from` waits for the next to come
     has_deferred: bool = False  # they may hold a repeat, as a row that is too late for the window is stored unchecked
     forgone: Offsets = {}
+    reported: Offsets = {}  # for a replica: a handover point that holds for every partition
 
 
 def history(database: Database, shard: int) -> History | None:
@@ -103,11 +105,40 @@ def starts_backwards(database: Database, shard: int) -> Iterator[tuple[int, Offs
         yield from ((block, _offsets(offsets)) for block, offsets in rows)
 
 
-def offsets_reaching(database: Database, shard: int, time: int) -> Offsets | None:
-    """The offsets before the first block that gets as far as `time`."""
-    query = "SELECT offsets_before FROM blocks WHERE shard = ? AND max_time >= ? ORDER BY max_time LIMIT 1"
-    row = database.execute(query, (shard, time)).fetchone()
-    return _offsets(row[0]) if row else None
+class Start(NamedTuple):
+    block: int
+    clock: int
+    offsets: Offsets
+
+
+def next_start(database: Database, shard: int, block: int) -> Start | None:
+    """Of the shard's first block with this id or a higher one."""
+    query = "SELECT id, clock_before, offsets_before FROM blocks WHERE +shard = ? AND id >= ? ORDER BY id LIMIT 1"
+    row = database.execute(query, (shard, block)).fetchone()
+    return Start(row[0], row[1], _offsets(row[2])) if row else None
+
+
+def last_start_within(database: Database, shard: int, limits: Offsets) -> Start | None:
+    """Or else the first."""
+
+    def is_beyond(block: int) -> bool:
+        return not ((start := next_start(database, shard, block)) and within(start.offsets, limits))
+
+    ids = range((database.execute("SELECT MAX(id) FROM blocks").fetchone()[0] or 0) + 1)
+    return next_start(database, shard, bisect(ids, False, key=is_beyond) - 1)
+
+
+def earliest_from(database: Database, block: int) -> int:
+    """The earliest time in this block and all later ones, of any shard, that say where they start."""
+    query = "SELECT COALESCE(MIN(min_time), ?) FROM block_starts WHERE block >= ?"
+    return int(database.execute(query, (NEVER, block)).fetchone()[0])
+
+
+def first_start_reaching(database: Database, shard: int, time: int) -> Offsets:
+    """The offsets from which to read, to get every stored transaction from `time` on."""
+    first = "SELECT MIN(+id) FROM blocks WHERE shard = ? AND max_time >= ?"
+    row = database.execute(f"SELECT offsets_before FROM blocks WHERE id = ({first})", (shard, time)).fetchone()
+    return _offsets(row[0]) if row else {}
 
 
 def last_before_a_jump(database: Database, shard: int, time: int, most_bytes: int) -> int | None:
@@ -134,7 +165,7 @@ def delete_shard(database: Database, shard: int) -> None:
     database.execute("DELETE FROM meta WHERE key = ?", (f"history {shard}",))
 
 
-def within(offsets: Offsets, limits: Offsets) -> bool:
+def within(offsets: Mapping[int, int], limits: Offsets) -> bool:
     return all(offset <= limits.get(partition, 0) for partition, offset in offsets.items())
 
 

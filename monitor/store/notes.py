@@ -22,4 +22,4 @@ def number(database: Database, name: str, otherwise: int) -> int:
 
 
 def set_number(database: Database, name: str, value: int) -> None:
-    database.execute("REPLACE INTO meta VALUES (?, ?)", (name, value))
+    database.execute("INSERT INTO meta VALUES (?1, ?2) ON CONFLICT (key) DO UPDATE SET value = ?2", (name, value))

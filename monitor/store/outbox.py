@@ -59,7 +59,7 @@ def enrol(database: Database, sinks: Collection[str]) -> dict[str, Cursor]:
         else:
             forget(database, name)
     cursors = {name: known.get(name, Cursor(start)) for name in sinks}
-    save_cursors(database, cursors)
+    save_cursors(database, {name: cursor for name, cursor in cursors.items() if name not in known})
     return cursors
 
 

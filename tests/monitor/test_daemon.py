@@ -92,7 +92,7 @@ def test_a_store_of_format_1_goes_on_whole(daemons, http_peer):
         {"kind": "file", "path": "alerts.jsonl", "name": "alerts"},
         {"kind": "webhook", "url": http_peer.url, "name": "pager"},
     ]
-    daemon = daemons(sinks=sinks).feed([{}] * 9 + triangle(start=10)[2:])  # nine lines were read before
+    daemon = daemons(sinks=sinks).feed(triangle("read") * 3 + triangle(start=10)[2:])  # nine lines were read before
     daemon.state.mkdir()
     with contextlib.closing(sqlite3.connect(daemon.state / "ringwatch.db")) as database:
         database.executescript((ROOT / "tests/monitor/format-1.sql").read_text())

@@ -60,7 +60,7 @@ class Places:
         )
 
     def start(self, partition: int, topic_id: str) -> tuple[Cursor, Buffer]:
-        """At the stored offset or, without it, where the group says that the window begins."""
+        """At the stored offset, however old, so that the history has no gap; without one, where the window begins."""
         stored, commit = self.stored.get(partition, -1), self._commit(partition, topic_id)
         claims = [
             Claim(stored, self._trails.get(partition, Trail()).before(stored), by_group=False),
@@ -68,7 +68,8 @@ class Places:
         ]
         furthest = max(claims, key=lambda claim: claim.offset)
         trail = msgspec.structs.replace(furthest.trail, topic_id=topic_id)
-        start, fence = max(stored, commit.window), -1 if self._settings.mode == "replicated" else commit.offset
+        start = stored if stored >= 0 else commit.window
+        fence = -1 if self._settings.mode == "replicated" else commit.offset
         if max(start, 0) < fence:
             logs.info("rebuilding the window from the topic", partition=partition, first=max(start, 0), last=fence - 1)
         snapshot = trail.snapshot_at(start)

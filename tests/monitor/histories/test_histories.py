@@ -136,7 +136,7 @@ class History:
 
     def _trouble(self, replica):
         rng, world = self.rng, self.world
-        match rng.randrange(4 if self.comparable else 9):
+        match rng.randrange(4 if self.comparable else 10):
             case 0:
                 world.commits_to_crash = rng.randrange(4)
             case 1:
@@ -152,6 +152,8 @@ class History:
                 rng.choice([replica.stop, replica.replay])()
             case 6:
                 replica.command("finish")
+            case 7:
+                replica.follow(unheard=rng.sample(range(4), 2))
             case _:
                 if self.moves:
                     self.rebalance()
@@ -208,7 +210,7 @@ class History:
     def check(self):
         topic, is_single = self.world.topic, self.world.mode == "single"
         late = {position for it in self.replicas for (position,) in it.rows("SELECT position FROM dead_letters")}
-        assert not late or "history" in self.stream or self.world.mode == "sharded"
+        assert not late or "history" in self.stream or self.world.has_gaps
         self.replicas[0].configure(rules=[self.steady, self.passing])
         steady, passing = self.replicas[0].settings.rules
         found, least = delivered_cycles(self.world, "steady"), expected_cycles(steady, topic, late)

@@ -43,6 +43,7 @@ class World:
     received: dict = field(default_factory=lambda: {outbox.ALERT: {}, outbox.CASE: {}})
     refusing: float = 0
     commits_to_crash: int | None = None
+    has_gaps: bool = False  # a store has started from the middle of a partition
 
     def committing(self, database, *failure):
         """Stands in for the end of every transaction, to crash just before or after it."""
@@ -100,24 +101,29 @@ class Replica:
         ]
         self.owned, self.fences, self.offsets = set(), {}, {}
         if self.world.mode != "sharded":
-            self.offsets = dict(self.engine.hold([0]))
+            self._go_on(self.engine.hold([0]), self.world.commits.keys() if self.world.mode == "replicated" else ())
+
+    def _go_on(self, stored, committed):
+        self.offsets = {p: self.world.commits[p].window_from[p] for p in committed} | stored
+        gaps = [p for p, offset in self.offsets.items() if offset > stored.get(p, 0)]
+        self.world.has_gaps |= bool(gaps)
+        self.engine.pass_over({p * (self.world.mode == "sharded") for p in gaps})
 
     def stop(self):
         stack, self.stack = self.stack, None
         if stack:
             stack.close()
 
-    def follow(self):
-        """Hear from the group."""
+    def follow(self, unheard=()):
+        """Hear from the group, though for a replica not of the `unheard` partitions' handover points."""
         commits, assigned = self.world.commits, set(self.assigned)
         if self.world.mode == "replicated":
-            partitions = range(len(self.world.topic))
-            self.engine.follow(assigned, {p: commits[p].offsets if p in commits else {} for p in partitions})
+            heard = {p: commit.offsets for p, commit in commits.items() if p not in unheard}
+            self.engine.follow(assigned, {p: heard.get(p, {}) for p in range(len(self.world.topic))})
         elif self.world.mode == "sharded" and assigned != self.owned:
             stored, known = self.engine.hold(assigned), assigned & commits.keys()
             self.fences = {p: commits[p].offsets[p] for p in known}
-            self.offsets = stored | {p: max(stored.get(p, 0), commits[p].window_from[p]) for p in known}
-            self.engine.pass_over([p for p in known if self.offsets[p] > stored.get(p, 0)])
+            self._go_on(stored, known)
         self.owned = assigned
 
     def commit(self):

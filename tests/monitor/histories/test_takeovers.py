@@ -1,0 +1,79 @@
+"""Replicas that see a topic in one order deliver the alerts of a single daemon, whoever takes over from where."""
+
+import random
+import shutil
+
+import pytest
+
+from monitor.engine import history
+from monitor.store import blocks, outbox
+from tests.monitor.histories.world import Replica, World
+from tests.support import RULE, random_payments
+
+SETTINGS = {"rules": [RULE], "stream": {"allowed_lateness": "5s", "history": "100s"}}
+PAYMENTS = random_payments(1, 1500, accounts=14)
+ORDER = [(number % 2, number // 2) for number in range(len(PAYMENTS))]
+
+
+def started(folder, mode, count):
+    world = World(random.Random(0), mode, [PAYMENTS[0::2], PAYMENTS[1::2]])
+    replicas = [Replica(world, folder / f"{mode}{number}", ORDER, **SETTINGS) for number in range(count)]
+    for number, replica in enumerate(replicas):
+        replica.assigned = {number} if count > 1 else {0, 1}
+        replica.start()
+    return world, replicas
+
+
+def work(replicas, size, turns):
+    for replica in replicas * turns:
+        replica.follow()
+        replica.read(size)
+        for action in (replica.search, replica.tick, replica.deliver, replica.tick, replica.commit):
+            action()
+
+
+@pytest.fixture
+def expected(tmp_path, monkeypatch):
+    monkeypatch.setattr(history, "_QUORUM", 9)
+    monkeypatch.setattr(history, "_TRUSTED_BYTES", 0)
+    monkeypatch.setattr(blocks, "_SMALL_ROWS", 1)
+    world, [single] = started(tmp_path, "single", 1)
+    work([single], len(PAYMENTS), 4)
+    single.stop()
+    assert len(world.received[outbox.ALERT]) > 1000
+    return world.received[outbox.ALERT].keys()
+
+
+@pytest.mark.parametrize("size", [20, 250])
+def test_a_restart_that_hears_of_no_handover_point_gives_no_part_of_an_old_alert(size, expected, tmp_path):
+    world, (first, second) = started(tmp_path, "replicated", 2)
+    work([first, second], size, 1000 // size)
+    assert first.rows("SELECT MIN(max_time) FROM blocks")[0][0] > PAYMENTS[300]["time"] * 10**6
+    first.stop()
+    first.start()
+    first.follow(unheard=[0, 1])
+    work([first, second], size, 500 // size + 3)
+    assert world.received[outbox.ALERT].keys() == expected
+    first.stop()
+    second.stop()
+
+
+@pytest.mark.parametrize("size", [20, 250])
+@pytest.mark.parametrize("heir", ["the other", "itself, with no store"])
+def test_what_a_replica_with_a_failing_sink_owes_can_be_searched_however_far_back(heir, size, expected, tmp_path):
+    world, (sound, failing) = started(tmp_path, "replicated", 2)
+    work([sound, failing], size, 500 // size)
+    failing.is_sink_down = True
+    work([sound, failing], size, 1000 // size + 1)
+    failing.stop()
+    if heir == "the other":
+        sound.assigned = {0, 1}
+        work([sound], size, 4)
+    else:
+        shutil.rmtree(failing.settings.state_dir)
+        failing.is_sink_down = False
+        failing.start()
+        work([failing], size, 1500 // size + 3)
+    assert world.received[outbox.ALERT].keys() == expected
+    sound.stop()
+    failing.stop()
