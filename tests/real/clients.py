@@ -1,19 +1,17 @@
-"""What the tests do to a cluster, through librdkafka: a client that shares no code with the daemon's."""
+"""What the tests do to a cluster, through librdkafka: a client that shares no code with the daemon's.
 
+Groups are looked at through aiokafka, because librdkafka's admin client can crash when a coordinator moves.
+"""
+
+import asyncio
 import json
 import time
 import uuid
 from concurrent.futures import Future
 
-from confluent_kafka import (
-    OFFSET_BEGINNING,
-    Consumer,
-    ConsumerGroupTopicPartitions,
-    KafkaError,
-    KafkaException,
-    Producer,
-    TopicPartition,
-)
+from aiokafka import errors
+from aiokafka.admin import AIOKafkaAdminClient
+from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
 
 from tests.real.kafka import Cluster
@@ -26,7 +24,7 @@ class Kafka(Cluster):
 
     def administer(self, use):
         """`use` makes one call of an admin client; returns its results. A client that has seen a broker go may be
-        left with the wrong coordinator, so each attempt has a new one."""
+        left with the wrong controller, so each attempt has a new one."""
         deadline = time.monotonic() + 60
         while True:
             admin = AdminClient(self.options(reconnect_backoff_max_ms=500))
@@ -58,31 +56,52 @@ class Kafka(Cluster):
         self.administer(lambda admin: admin.delete_topics([topic]))
         wait_for(lambda: topic not in self.topics(), "the topic to go")
 
+    def _ask_about_group(self, ask):
+        async def attempt():
+            admin = AIOKafkaAdminClient(bootstrap_servers=self.address, request_timeout_ms=5000)
+            try:
+                await admin.start()
+                return [await ask(admin)]
+            except (errors.KafkaError, OSError):
+                return None
+            finally:
+                await admin.close()
+
+        return wait_for(lambda: asyncio.run(attempt()), "the group's coordinator")[0]
+
     def commits(self, group):
-        request = [ConsumerGroupTopicPartitions(group)]
-        [found] = self.administer(lambda admin: admin.list_consumer_group_offsets(request, request_timeout=5))
-        return {it.partition: it for it in found.topic_partitions}
+        found = self._ask_about_group(lambda admin: admin.list_consumer_group_offsets(group))
+        return {place.partition: commit for place, commit in found.items()}
 
     def committed(self, group):
         """The sum of the group's offsets."""
         return sum(max(it.offset, 0) for it in self.commits(group).values())
 
-    def group(self, name):
-        return self.administer(lambda admin: admin.describe_consumer_groups([name], request_timeout=5))[0]
+    def coordinator(self, group):
+        return self._ask_about_group(lambda admin: admin.find_coordinator(group))
+
+    def members(self, group):
+        """Their ids. Waits until there are some."""
+
+        def described():
+            [answer] = self._ask_about_group(lambda admin: admin.describe_consumer_groups([group]))
+            return {member[0] for member in answer.groups[0][5]}
+
+        return wait_for(described, "the group's members")
 
     def producer(self, **options):
         return Producer(self.options(**{"enable_idempotence": True, "reconnect_backoff_max_ms": 500} | options))
 
     def produce(self, topic, messages, producer=None, **options):
         """Each message is a partition, a value, and optionally a key and headers. A dictionary is sent as JSON."""
-        producer, errors = self.producer(**options) if producer is None else producer, []
+        producer, failures = self.producer(**options) if producer is None else producer, []
         for partition, value, *more in messages:
             value = json.dumps(value).encode() if isinstance(value, dict) else value
             extra = dict(zip(("key", "headers"), more, strict=False))
             while len(producer) > 90_000:
                 producer.poll(0.05)
-            producer.produce(topic, value, partition=partition, on_delivery=lambda it, _: errors.append(it), **extra)
-        assert not producer.flush(120) and not any(errors), next(filter(None, errors), "not sent in time")
+            producer.produce(topic, value, partition=partition, on_delivery=lambda it, _: failures.append(it), **extra)
+        assert not producer.flush(120) and not any(failures), next(filter(None, failures), "not sent in time")
 
     def until_in_sync(self):
         def in_sync():

@@ -108,18 +108,18 @@ def test_lost_leaders_and_a_moved_coordinator_cost_replicas_no_rebalance_and_no_
     rings = [triangle(f"x{partition}", START, asset=f"coin{partition}") for partition in range(4)]
     cluster.produce(topic, [(partition, it, b"key") for partition, ring in enumerate(rings) for it in ring[:2]])
     replicas[0].until(lambda: cluster.committed(topic) == 8)
-    logs, group = [it.log for it in replicas], cluster.group(topic)
-    cluster.brokers[group.coordinator.id].kill()
+    logs, members = [it.log for it in replicas], cluster.members(topic)
+    cluster.brokers[cluster.coordinator(topic)].kill()
     wait_for(lambda: any("no leader" in it.problems for it in replicas), "a partition without a leader")
     time.sleep(9)
     cluster.heal()
     cluster.until_in_sync()
-    cluster.brokers[cluster.group(topic).coordinator.id].stop()
+    cluster.brokers[cluster.coordinator(topic)].stop()
     cluster.heal()
     cluster.produce(topic, [(partition, ring[2], b"key") for partition, ring in enumerate(rings)])
     replicas[0].until(lambda: cluster.committed(topic) == 12)
     assert sorted(names(replicas[0].alerts + replicas[1].alerts)) == ["x0", "x1", "x2", "x3"]
-    assert {it.member_id for it in cluster.group(topic).members} == {it.member_id for it in group.members}
+    assert cluster.members(topic) == members and len(members) == 2
     for replica, before in zip(replicas, logs, strict=True):
         assert not any(word in replica.log.removeprefix(before) for word in ("assigned", "rebuilding", "restored"))
         assert replica.metric("ringwatch_transactions_total") == 6
