@@ -51,8 +51,8 @@ class Backlog:
             searches.park(self._database, result.number)
             self._own_up(result.parked_for, result.alert_id)
             return []
-        if searches.delete(self._database, result.number):  # or else it has gone with its shard
-            self.add(result.further)
+        searches.delete(self._database, result.number)
+        self.add(result.further)
         if result.kind == FOLLOW_UP:
             self._metrics.follow_ups.labels("finished").inc()
         return result.found

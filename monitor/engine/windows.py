@@ -21,6 +21,7 @@ class Windows:
         self, database: Database, settings: Settings, crew: Crew, metrics: Metrics, heartbeat: Callable[[], None]
     ) -> None:
         self.shards: dict[int, Shard] = {}
+        self._released: set[int] = set()
         self._database, self._settings, self._crew, self._heartbeat = database, settings, crew, heartbeat
         self._changes = Changes(database, metrics) if settings.captures_changes else None
 
@@ -59,17 +60,19 @@ class Windows:
         for number, shard in self.shards.items():
             shard.reload(settings, self._room(number, len(self.shards)))
 
+    def _delete_released(self) -> None:
+        """One stays for as long as a search needs its history: whoever has the partition now does not owe that."""
+        for number in [it for it in self._released if searches.oldest_time(self._database, it) is None]:
+            blocks.delete_shard(self._database, number)
+            captured.delete_shard(self._database, number)
+            self._released.remove(number)
+
     def hold(self, wanted: Collection[int], after_each: Callable[[], None]) -> None:
-        """Have exactly these, restoring the stored ones and deleting the others."""
+        """Have exactly these, restoring the stored ones and releasing the others."""
         database = self._database
-        for number in {*blocks.standings(database), *self.shards} - set(wanted):
-            self.shards.pop(number, None)
-            blocks.delete_shard(database, number)
-            captured.delete_shard(database, number)
-            if owed := searches.delete_shard(database, number):
-                logs.warning(
-                    "searches that needed a partition's history have gone with it", partition=number, count=owed
-                )
+        self._released = {*blocks.standings(database), *self.shards} - set(wanted)
+        self.shards = {number: shard for number, shard in self.shards.items() if number in wanted}
+        self._delete_released()
         for number in sorted(set(wanted) - set(self.shards)):
             room = self._room(number, len(wanted))
             shard = self.shards[number] = Shard(database, number, self._settings, self._crew, self._heartbeat, room)
@@ -96,6 +99,7 @@ class Windows:
         return result
 
     def tidy(self) -> None:
+        self._delete_released()
         for shard in self.shards.values():
             shard.tidy()
         if self._changes:

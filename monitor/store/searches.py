@@ -76,10 +76,6 @@ def delete(database: Database, number: int) -> bool:
     return bool(database.execute("DELETE FROM searches WHERE id = ?", (number,)).rowcount)
 
 
-def delete_shard(database: Database, shard: int) -> int:
-    return database.execute("DELETE FROM searches WHERE shard = ?", (shard,)).rowcount
-
-
 def expire_parked(database: Database, seconds: float) -> int:
     old = "SELECT id FROM searches WHERE parked = 1 AND made_at < ? LIMIT 5000"
     return database.execute(f"DELETE FROM searches WHERE id IN ({old})", (time.time() - seconds,)).rowcount

@@ -77,3 +77,20 @@ def test_what_a_replica_with_a_failing_sink_owes_can_be_searched_however_far_bac
     assert world.received[outbox.ALERT].keys() == expected
     sound.stop()
     failing.stop()
+
+
+def test_a_partition_that_moves_leaves_its_history_behind_until_its_parked_searches_are_finished(tmp_path):
+    world = World(random.Random(0), "sharded", [PAYMENTS[:200]])
+    rule, order = RULE | {"same_asset": True, "budget_steps": 1}, [(0, offset) for offset in range(200)]
+    replica = Replica(world, tmp_path / "replica", order, rules=[rule], stream={"finish_backlog": 0})
+    replica.assigned = {0}
+    replica.start()
+    work([replica], 200, 1)
+    incomplete = {key for key, alert in world.received[outbox.ALERT].items() if not alert["complete"]}
+    replica.assigned = set()
+    work([replica], 200, 1)
+    replica.command("finish")
+    work([replica], 200, 2)
+    assert len(incomplete) > 20 and incomplete <= {it.get("supersedes") for it in world.received[outbox.ALERT].values()}
+    assert replica.rows("SELECT 1 FROM blocks UNION SELECT 1 FROM searches") == []
+    replica.stop()
