@@ -16,7 +16,7 @@ import pyarrow.csv
 from monitor.errors import UsageError
 from monitor.inputs.mapping import distinct_names
 from monitor.inputs.table import Numbers
-from monitor.inputs.text import numbered_lines
+from monitor.inputs.text import arrow_reader, numbered_lines
 
 WHITESPACE = " "
 BROKEN_QUOTES = "broken quotes"
@@ -108,7 +108,7 @@ def _read_regular(data: bytes, layout: Layout, wanted: Sequence[int]) -> Cells |
     included = [names[index] for index in wanted]
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(pa.py_buffer(data)[layout.offset :]),
+            arrow_reader(data, layout.offset),
             pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 24),
             pyarrow.csv.ParseOptions(delimiter=layout.delimiter),
             pyarrow.csv.ConvertOptions(include_columns=included, column_types=dict.fromkeys(included, pa.string())),

@@ -7,6 +7,7 @@ import sys
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 
@@ -18,6 +19,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_QUICK_BYTES = 64 << 20
 _GZIP = b"\x1f\x8b"
 _OTHER_FORMATS = {b"PK\x03\x04": "a zip archive or an Excel workbook", b"\xd0\xcf\x11\xe0": "an Excel workbook"}
 
@@ -35,6 +37,19 @@ def read_bytes(path: str) -> bytes:
         return unzipped(sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes())
     except OSError as error:
         raise UsageError(f"cannot be read: {error.strerror}") from error
+
+
+def arrow_reader(data: bytes, start: int = 0) -> Any:
+    """For Arrow's threaded readers, which let go of it only after they have returned.
+
+    Letting go of Python's memory while the interpreter exits aborts the process. So a file that is small enough for
+    the exit to come that soon is copied.
+    """
+    buffer = pa.py_buffer(data)[start:]
+    if buffer.size <= _QUICK_BYTES:
+        (copy := pa.BufferOutputStream()).write(buffer)
+        buffer = copy.getvalue()
+    return pa.BufferReader(buffer)
 
 
 def _is_utf8(data: bytes) -> bool:
