@@ -1,6 +1,6 @@
 """Transactions as plain arrays: what a stream is fed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,6 +15,14 @@ class Texts(NamedTuple):
 
     offsets: NDArray[np.int64]
     data: NDArray[np.uint8]
+
+    @staticmethod
+    def of(values: Iterable[str]) -> "Texts":
+        encoded = [value.encode() for value in values]
+        return Texts(np.cumsum([0, *map(len, encoded)]), np.frombuffer(b"".join(encoded), np.uint8))
+
+    def at(self, row: int) -> str:
+        return self.data[self.offsets[row] : self.offsets[row + 1]].tobytes().decode()
 
 
 @dataclass(frozen=True)
@@ -39,22 +47,16 @@ class Columns:
         return Columns(self.time[start:stop], self.sequence[start:stop], self.position[start:stop], *texts)
 
     def transaction(self, row: int) -> Transaction:
-        texts = (getattr(self, name) for name in TEXT_COLUMNS)
-        source, target, name, amount, asset = (
-            it.data[it.offsets[row] : it.offsets[row + 1]].tobytes().decode() for it in texts
-        )
+        source, target, name, amount, asset = (getattr(self, name).at(row) for name in TEXT_COLUMNS)
         return Transaction(
             int(self.time[row]), int(self.sequence[row]), int(self.position[row]), source, target, name, amount, asset
         )
 
     @staticmethod
     def of(transactions: Sequence[Transaction]) -> "Columns":
-        def texts(name: str) -> Texts:
-            encoded = [getattr(transaction, name).encode() for transaction in transactions]
-            return Texts(np.cumsum([0, *map(len, encoded)]), np.frombuffer(b"".join(encoded), np.uint8))
-
+        texts = (Texts.of(getattr(it, name) for it in transactions) for name in TEXT_COLUMNS)
         time, sequence, position = np.array([it[:3] for it in transactions], np.int64).reshape(-1, 3).T
-        return Columns(time, sequence, position, *map(texts, TEXT_COLUMNS))
+        return Columns(time, sequence, position, *texts)
 
     def copy_to(self, batch: Batch, start: int, stop: int) -> None:
         batch.size = stop - start

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from detectors._columns import Columns, Texts
+from detectors._lookups import RATE_DIGITS, Lookups, Rate, Unrated
 from detectors._native.integers import SATURATED
 from detectors._native.jit import compile_imported
 from detectors._search.crew import SLICE_STEPS, Crew, usable_cores
@@ -25,6 +26,7 @@ from detectors._stream.detector import Counts, Detector, Interrupted, finish, wa
 from detectors._stream.filters import MAX_RULES
 from detectors._stream.findings import Finding, Ring
 from detectors._stream.rule import Rule
+from detectors._stream.translation import Scratch
 from detectors._stream.window import NEVER
 
 __all__ = [
@@ -35,6 +37,7 @@ __all__ = [
     "MAX_RULES",
     "NEVER",
     "PARTITION_BITS",
+    "RATE_DIGITS",
     "SATURATED",
     "SLICE_STEPS",
     "Columns",
@@ -43,11 +46,14 @@ __all__ = [
     "Fed",
     "Finding",
     "Interrupted",
+    "Lookups",
+    "Rate",
     "Ring",
     "Rule",
     "Stream",
     "Texts",
     "Transaction",
+    "Unrated",
     "compile_kernels",
     "finish",
     "usable_cores",
@@ -78,6 +84,8 @@ class Stream:
     `heartbeat` is called between slices of work and may raise `Interrupted`. A call that raises leaves rows half
     searched, so every later one raises too.
 
+    With `lookups`, rules see owners and values, and findings have them beside the real accounts and amounts.
+
     With `owned`, it reports only the cycles that are closed in those partitions. A `replica` is told its partitions by
     `follow`. To go on where another stream stopped, give the rows that it had accepted as `history`, its `clock` and,
     for a replica, its `forgone`. What passes `most_bytes` of that history is evicted.
@@ -90,6 +98,7 @@ class Stream:
         *,
         lateness_us: int = 0,
         counting: bool = False,
+        lookups: Lookups | None = None,
         owned: Collection[int] | None = None,
         replica: bool = False,
         heartbeat: Callable[[], None] = lambda: None,
@@ -100,7 +109,8 @@ class Stream:
     ) -> None:
         self.upkeep_seconds = 0.0
         """Spent on admitting and expiring, in all."""
-        self.evicted = 0
+        self.evicted, self.unrated = 0, Unrated()
+        self._lookups, self._scratch = lookups, Scratch()
         self._detector = detector = Detector(
             rules, crew, lateness_us=lateness_us, counting=counting, heartbeat=heartbeat, most_picks=MOST_UNFINISHED
         )
@@ -151,11 +161,22 @@ class Stream:
         with self._whole():
             for first in range(0, len(columns), MOST_ROWS_AT_ONCE):
                 columns.copy_to(batch, first, min(first + MOST_ROWS_AT_ONCE, len(columns)))
+                if self._lookups:
+                    self._lookups.translate(batch, self._scratch)
                 for start in range(0, batch.size, step):
                     if findings := self._step(start, min(start + step, batch.size), searching, everywhere):
                         report(findings)
                 verdicts[first : first + batch.size] = batch.verdict.view(batch.size)
+                if searching and self._scratch.unrated_count:
+                    self._note_unrated(columns[first:], verdicts[first:])
         return verdicts
+
+    def _note_unrated(self, columns: Columns, verdicts: NDArray[np.uint8]) -> None:
+        rows = self._scratch.unrated.view(self._scratch.unrated_count)
+        rows = rows[(verdicts[rows] == ACCEPTED) | (verdicts[rows] == DEFERRED)]
+        self.unrated.count += len(rows)
+        for asset in dict.fromkeys(map(columns.asset.at, rows.tolist() if self.unrated.has_room else ())):
+            self.unrated.name(asset)
 
     def feed(
         self,
@@ -211,6 +232,13 @@ class Stream:
     def set_rules(self, rules: Sequence[Rule]) -> None:
         """Replace the rules and keep the window."""
         self._detector.set_rules(rules)
+
+    def adopt(self, lookups: Lookups | None) -> bool:
+        """Go on with these, if they make the same of all that has come. If not, it takes a new stream."""
+        old, until = self._lookups, self._detector.window.newest_time
+        if agrees := old is lookups or bool(old and lookups and old.agrees_with(lookups, until)):
+            self._lookups = lookups
+        return agrees
 
     def expire(self, wholly: bool = False) -> None:
         """Drop what no rule can need any more: unless `wholly`, as much as takes no time. `feed` does so too."""

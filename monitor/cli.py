@@ -74,6 +74,8 @@ def _add_scan(parser: argparse.ArgumentParser) -> None:
     add("--hop-ratio", type=_checked(parse_ratio), metavar="LOW:HIGH", help="bounds on each amount over the one before")
     add("--ignore", action="append", default=[], metavar="ACCOUNT")
     add("--ignore-file", metavar="FILE", help="one account per line")
+    add("--owners", metavar="FILE", help="with the columns account and owner: an owner's accounts count as one")
+    add("--rates", metavar="FILE", help="with the columns asset, rate and perhaps from: amounts count by their value")
     add("--name", default="scan", help="the rule's name in alerts")
     add("--max-rings", type=_positive, default=10, metavar="N", help="listed per alert (default: 10)")
     add("--budget", type=_positive, metavar="STEPS", help="per search (default: no limit)")

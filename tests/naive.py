@@ -42,21 +42,37 @@ def paths(arcs, source, target, max_length):
     ]
 
 
+def looked_up(transaction, owners, rates):
+    """With its owners, and with its value if there are rates: (asset, from when, rate) each."""
+    source, target = (owners.get(name, name) for name in (transaction.source, transaction.target))
+    holding = sorted((since, rate) for asset, since, rate in rates or () if asset == transaction.asset)
+    holding = [rate for since, rate in holding if since <= transaction.time]
+    value = Fraction(transaction.amount) * Fraction(holding[-1]) if holding and transaction.amount else ""
+    return transaction._replace(
+        source_owner=source * (source != transaction.source),
+        target_owner=target * (target != transaction.target),
+        value=None if rates is None else str(value),
+    )
+
+
 def is_cycle(rule, cycle):
     """Whether these transactions, the closing one last, are a cycle of `rule`. They compare in event order."""
-    sources, times = [t.source for t in cycle], [t.time for t in cycle]
-    if sources[1:] + sources[:1] != [t.target for t in cycle] or len(set(sources)) < len(cycle):
+    sources, times = [t.vertices[0] for t in cycle], [t.time for t in cycle]
+    if sources[1:] + sources[:1] != [t.vertices[1] for t in cycle] or len(set(sources)) < len(cycle):
         return False
     if not rule.min_length <= len(cycle) <= (rule.max_length or len(cycle)):
         return False
     if max(times) - min(times) > rule.window_us or max(cycle) != cycle[-1]:
         return False
-    if rule.ignore & set(sources) or (rule.same_asset and len({t.asset for t in cycle}) > 1):
+    if rule.ignore & {name for t in cycle for name in (t.source, t.target, *t.vertices)}:
+        return False
+    if rule.same_asset and len({t.asset for t in cycle}) > 1:
         return False
     if rule.min_amount is not None or rule.hop_ratio:
-        if not all(t.amount for t in cycle):
+        texts = [t.amount if t.value is None else t.value for t in cycle]
+        if not all(texts):
             return False
-        amounts = [Fraction(t.amount) for t in cycle]
+        amounts = list(map(Fraction, texts))
         if min(amounts) < Fraction(rule.min_amount or 0):
             return False
         if rule.hop_ratio:
@@ -72,13 +88,13 @@ def cycles(rule, transactions):
     found = []
 
     def extend(path, closer, earlier):
-        at = path[-1].target if path else closer.target
-        if at == closer.source:
+        at = (path[-1] if path else closer).vertices[1]
+        if at == closer.vertices[0]:
             if is_cycle(rule, [*path, closer]):
                 found.append((*path, closer))
-        elif all(t.source != at for t in path) and len(path) + 1 < (rule.max_length or len(transactions)):
+        elif all(t.vertices[0] != at for t in path) and len(path) + 1 < (rule.max_length or len(transactions)):
             for transaction in earlier:
-                if transaction.source == at:
+                if transaction.vertices[0] == at:
                     extend([*path, transaction], closer, earlier)
 
     for closer in transactions:
@@ -90,5 +106,5 @@ def alerts(rule, arrivals):
     """For each transaction whose arrival completes a cycle: the cycle count of each (closing transaction, accounts)."""
     place, found = {transaction: index for index, transaction in enumerate(arrivals)}, {}
     for cycle in cycles(rule, arrivals):
-        found.setdefault(max(cycle, key=place.get), Counter())[cycle[-1], tuple(t.source for t in cycle)] += 1
+        found.setdefault(max(cycle, key=place.get), Counter())[cycle[-1], tuple(t.vertices[0] for t in cycle)] += 1
     return found

@@ -63,6 +63,11 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Messages are rejected as {{ $labels.reason }}; see ringwatch dead-letters list"
+      - alert: RingwatchRatesMissing
+        expr: increase(ringwatch_unrated_transactions_total[15m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "Transactions have no rate, so rules on amounts leave them out; the log names their assets"
       - alert: RingwatchLosingTransactions
         expr: increase(ringwatch_evicted_transactions_total[15m]) + increase(ringwatch_missing_messages_total[15m]) > 0
         labels: { severity: critical }

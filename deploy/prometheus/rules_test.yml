@@ -149,3 +149,13 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, instance: bad, sink: pager }
             exp_annotations: { summary: "pager has refused alerts or notices; see ringwatch undelivered list" }
+  - interval: 1m
+    input_series:
+      - { series: 'ringwatch_unrated_transactions_total{instance="bad"}', values: 0+1x30 }
+      - { series: 'ringwatch_unrated_transactions_total{instance="good"}', values: 7x30 }
+    alert_rule_test:
+      - alertname: RingwatchRatesMissing
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad }
+            exp_annotations: { summary: "Transactions have no rate, so rules on amounts leave them out; the log names their assets" }

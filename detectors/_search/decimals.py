@@ -20,7 +20,7 @@ def byte_at(words: Int64s, at: int, index: int) -> int:
 
 
 @routine
-def _layout(words: Int64s, at: int, size: int) -> tuple[int, int, int]:
+def layout(words: Int64s, at: int, size: int) -> tuple[int, int, int]:
     """Where the decimal point is or would be, where the digits end, and the exponent."""
     point, end = -1, 0
     while end < size and byte_at(words, at, end) | 32 != _LOWER_E:
@@ -46,7 +46,7 @@ def _digit(words: Int64s, at: int, point: int, end: int, place: int) -> int:
 
 @routine
 def approximate(words: Int64s, at: int, size: int) -> float:
-    point, end, exponent = _layout(words, at, size)
+    point, end, exponent = layout(words, at, size)
     value = 0.0
     for index in range(end):
         if index != point:
@@ -57,8 +57,8 @@ def approximate(words: Int64s, at: int, size: int) -> float:
 @routine
 def compare_scaled(a: Int64s, a_at: int, a_size: int, p: int, b: Int64s, b_at: int, b_size: int, q: int) -> int:
     """A number with the sign of `a * p - b * q`, by long multiplication from the lowest place up."""
-    a_point, a_end, a_exponent = _layout(a, a_at, a_size)
-    b_point, b_end, b_exponent = _layout(b, b_at, b_size)
+    a_point, a_end, a_exponent = layout(a, a_at, a_size)
+    b_point, b_end, b_exponent = layout(b, b_at, b_size)
     lowest = min(a_exponent + a_point - a_end, b_exponent + b_point - b_end)
     carry, remainder = 0, 0
     for place in range(lowest, max(a_exponent + a_point, b_exponent + b_point)):

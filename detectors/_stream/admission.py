@@ -50,7 +50,7 @@ _AT, _SIZE, _CODE, _NUMBER, _KEY_FIELDS = range(5)
 
 
 class Door(Struct):
-    """What may enter, and scratch for a run. A row has three keys: source, target, and id with amount."""
+    """What may enter, and scratch for a run. A row has three keys: source, target, and its other texts."""
 
     lateness: int  # a row further behind the clock is late
     deferred_from: int  # a late row from this time on is deferred instead of refused
@@ -82,6 +82,7 @@ def _hash_run(window: Window, door: Door, batch: Batch, start: int, count: int) 
             top += word_count(size)
         key, id_words = _key(row, 2), word_count(pack(batch.id, start + row, words, top))
         size = id_words + word_count(pack(batch.amount, start + row, words, top + id_words))
+        size += word_count(pack(batch.original, start + row, words, top + size))
         keys[key + _AT], keys[key + _SIZE] = top, size
         if id_words:
             ends = keys[_key(row, 0) + _CODE] << 32 | keys[_key(row, 1) + _CODE]
@@ -161,6 +162,7 @@ def _insert_run(window: Window, filters: Filters, door: Door, batch: Batch, star
         time, sequence, key = batch.time[row], batch.sequence[row], _key(row - start, 2)
         at, words, code = keys[key + _AT], keys[key + _SIZE], keys[key + _CODE]
         id_size, amount_size = _text_size(batch.id, row), _text_size(batch.amount, row)
+        original_size = _text_size(batch.original, row)
         asset = _hold_asset(window, door, batch.asset, row, spare) if _text_size(batch.asset, row) else 0
         twin = first_candidate(window.identities, code) if id_size else 0
         while twin and not (
@@ -168,6 +170,7 @@ def _insert_run(window: Window, filters: Filters, door: Door, batch: Batch, star
             and (window.time[twin] == time and window.sequence[twin] == sequence and window.asset[twin] == asset)
             and (window.source[twin] == source and window.target[twin] == target)
             and (window.id_size[twin] == id_size and window.amount_size[twin] == amount_size)
+            and window.original_size[twin] == original_size
             and same_words(window.texts.words, window.text[twin], door.words, at, words)
         ):
             twin = next_candidate(window.identities, twin)
@@ -181,7 +184,7 @@ def _insert_run(window: Window, filters: Filters, door: Door, batch: Batch, star
         slot = take_slot(window)
         window.source[slot], window.target[slot], window.asset[slot] = source, target, asset
         window.time[slot], window.sequence[slot], window.position[slot] = time, sequence, batch.position[row]
-        window.id_size[slot], window.amount_size[slot] = id_size, amount_size
+        window.id_size[slot], window.amount_size[slot], window.original_size[slot] = id_size, amount_size, original_size
         window.text[slot] = store_words(window.texts, door.words, at, words)
         if id_size:
             link(window.identities, slot, code)
@@ -198,6 +201,7 @@ def _insert_run(window: Window, filters: Filters, door: Door, batch: Batch, star
 def admit(window: Window, filters: Filters, door: Door, batch: Batch, start: int, stop: int) -> None:
     """Insert the rows `start:stop` that the door lets in."""
     batch.verdict.reserve(stop)
+    batch.original.offsets.reserve(stop + 1)
     door.keys.reserve(_key(_RUN, 0))
     for first in range(start, stop, _RUN):
         count = min(_RUN, stop - first)

@@ -28,12 +28,27 @@ class Transaction(NamedTuple):
     asset: str = ""
     occurrence: int = 0
     """Set by the window on one without an id: how many with the same content arrived before it."""
+    source_owner: str = ""
+    """Set by the window, like the next, if that is not the account itself."""
+    target_owner: str = ""
+    value: str | None = None
+    """Set by the window where rates are given: the amount times its rate, or empty."""
+
+    @property
+    def vertices(self) -> tuple[str, str]:
+        """The source and the target as rules see them."""
+        return self.source_owner or self.source, self.target_owner or self.target
 
 
-NUMBER_COLUMNS, TEXT_COLUMNS = Transaction._fields[:3], Transaction._fields[3:-1]
+NUMBER_COLUMNS, TEXT_COLUMNS = Transaction._fields[:3], Transaction._fields[3:8]
+
+SEPARATOR = 0xFF
+"""A byte that UTF-8 never has."""
 
 
 class Batch(Struct):
+    """Its source, target and amount are those that rules see: owners, and a value."""
+
     size: int
     time: Int64s
     sequence: Int64s
@@ -43,14 +58,18 @@ class Batch(Struct):
     id: Texts
     amount: Texts
     asset: Texts
+    original: Texts  # where those differ: the real source, target and, with rates, amount, between `SEPARATOR`s
     occurrence: Int64s  # set on export
     verdict: Bytes  # set on admission
 
 
-def fill_texts(texts: Texts, values: Iterable[str]) -> None:
-    encoded = [value.encode() for value in values]
+def _fill_bytes(texts: Texts, encoded: Sequence[bytes]) -> None:
     texts.offsets.assign(np.cumsum([0, *map(len, encoded)]))
     texts.data.assign(np.frombuffer(b"".join(encoded), np.uint8))
+
+
+def fill_texts(texts: Texts, values: Iterable[str]) -> None:
+    _fill_bytes(texts, [value.encode() for value in values])
 
 
 def _read_texts(texts: Texts, count: int) -> list[str]:
@@ -59,17 +78,45 @@ def _read_texts(texts: Texts, count: int) -> list[str]:
     return [data[start:end].decode() for start, end in pairwise(offsets)]
 
 
+def _split(it: Transaction) -> tuple[Transaction, bytes]:
+    """As rules see it, and its original."""
+    if not (it.source_owner or it.target_owner or it.value is not None):
+        return it, b""
+    parts = it.source, it.target, *([] if it.value is None else [it.amount])
+    seen = it._replace(source=it.vertices[0], target=it.vertices[1], amount=it.amount if it.value is None else it.value)
+    return seen, bytes([SEPARATOR]).join(part.encode() for part in parts)
+
+
+def _joined(seen: Transaction, original: bytes) -> Transaction:
+    source, target, *amount = (part.decode() for part in original.split(bytes([SEPARATOR])))
+    return seen._replace(
+        source=source,
+        target=target,
+        amount=amount[0] if amount else seen.amount,
+        source_owner=seen.source * (seen.source != source),
+        target_owner=seen.target * (seen.target != target),
+        value=seen.amount if amount else None,
+    )
+
+
 def to_batch(transactions: Sequence[Transaction]) -> Batch:
-    batch = Batch()
-    batch.size = len(transactions)
+    batch, rows = Batch(), list(map(_split, transactions))
+    batch.size = len(rows)
     for name in NUMBER_COLUMNS:
-        getattr(batch, name).assign([getattr(transaction, name) for transaction in transactions])
+        getattr(batch, name).assign([getattr(seen, name) for seen, _ in rows])
     for name in TEXT_COLUMNS:
-        fill_texts(getattr(batch, name), (getattr(transaction, name) for transaction in transactions))
+        fill_texts(getattr(batch, name), (getattr(seen, name) for seen, _ in rows))
+    _fill_bytes(batch.original, [original for _, original in rows])
     return batch
 
 
 def to_transactions(batch: Batch) -> list[Transaction]:
     numbers = [getattr(batch, name).view(batch.size).tolist() for name in NUMBER_COLUMNS]
     texts = [_read_texts(getattr(batch, name), batch.size) for name in TEXT_COLUMNS]
-    return list(map(Transaction, *numbers, *texts, batch.occurrence.view(batch.size).tolist()))
+    transactions = list(map(Transaction, *numbers, *texts, batch.occurrence.view(batch.size).tolist()))
+    offsets = batch.original.offsets.view(batch.size + 1)
+    data = batch.original.data.view(offsets[-1]).tobytes()
+    for row, (start, end) in enumerate(pairwise(offsets.tolist() if data else ())):
+        if start < end:
+            transactions[row] = _joined(transactions[row], data[start:end])
+    return transactions

@@ -10,7 +10,6 @@ from detectors._stream.tables import (
     prefetch_name,
     release,
     unlink,
-    word_count,
 )
 from detectors._stream.window import (
     CACHED_TRANSACTIONS,
@@ -23,6 +22,7 @@ from detectors._stream.window import (
     prefetch_lists,
     slot_of,
     span,
+    text_words,
 )
 
 QUORUM = 9
@@ -79,7 +79,7 @@ def _remove(window: Window, slot: int) -> None:
         delist(window, target, IN, slot)
     if window.id_size[slot]:
         unlink(window.identities, slot)
-    words = word_count(window.id_size[slot]) + word_count(window.amount_size[slot])
+    words = text_words(window, slot)
     release(window.texts, words, words, window.text[slot])
     let_go_names(window, source, target, window.asset[slot])
     give_back_slot(window, slot)

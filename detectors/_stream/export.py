@@ -4,7 +4,7 @@ from detectors._native.jit import kernel, routine
 from detectors._stream.batch import Batch
 from detectors._stream.report import Report
 from detectors._stream.tables import Names, Texts, text_of, unpack, word_count
-from detectors._stream.window import IN, OUT, Window, degree, entry_slot, serial_of, span
+from detectors._stream.window import IN, OUT, Window, degree, entry_slot, original_at, serial_of, span, text_words
 
 
 @routine
@@ -24,7 +24,8 @@ def _occurrence(window: Window, slot: int) -> int:
         same = window.source[twin] == source and window.target[twin] == target and not window.id_size[twin]
         same &= window.sequence[twin] == window.sequence[slot] and window.asset[twin] == window.asset[slot]
         same &= window.time[twin] == time and window.amount_size[twin] == window.amount_size[slot]
-        for index in range(word_count(window.amount_size[slot]) if same else 0):
+        same &= window.original_size[twin] == window.original_size[slot]
+        for index in range(text_words(window, slot) if same else 0):
             same &= window.texts.words[window.text[twin] + index] == window.texts.words[window.text[slot] + index]
         earlier += same
         at += 1
@@ -44,7 +45,7 @@ def export(window: Window, report: Report, batch: Batch) -> None:
     batch.size = count
     for numbers in (batch.time, batch.sequence, batch.position, batch.occurrence):
         numbers.reserve(count)
-    for texts in (batch.source, batch.target, batch.id, batch.amount, batch.asset):
+    for texts in (batch.source, batch.target, batch.id, batch.amount, batch.asset, batch.original):
         texts.offsets.reserve(count + 1)
     for row in range(count):
         slot = slots[row]
@@ -57,3 +58,4 @@ def export(window: Window, report: Report, batch: Batch) -> None:
         at, id_size = window.text[slot], window.id_size[slot]
         unpack(window.texts.words, at, id_size, batch.id, row)
         unpack(window.texts.words, at + word_count(id_size), window.amount_size[slot], batch.amount, row)
+        unpack(window.texts.words, original_at(window, slot), window.original_size[slot], batch.original, row)

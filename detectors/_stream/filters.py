@@ -2,7 +2,8 @@
 
 from detectors._native.jit import kernel, routine
 from detectors._native.memory import Int32s, Int64s, Struct
-from detectors._search.decimals import compare_scaled
+from detectors._search.decimals import byte_at, compare_scaled
+from detectors._stream.batch import SEPARATOR
 from detectors._stream.tables import (
     Names,
     Texts,
@@ -18,6 +19,7 @@ from detectors._stream.tables import (
 )
 from detectors._stream.window import (
     Window,
+    original_at,
     slot_of,
 )
 
@@ -61,9 +63,28 @@ def flag_account(window: Window, filters: Filters, account: int) -> None:
 
 
 @routine
+def _ignoring_originals(window: Window, filters: Filters, slot: int) -> int:
+    """The rules that ignore its real source or target, where the window's accounts are their owners."""
+    words, at, end, scratch = window.texts.words, original_at(window, slot), window.original_size[slot], filters.scratch
+    rules, index = 0, 0
+    scratch.reserve(word_count(end))
+    for _ in range(2):
+        size = 0
+        while index < end and byte_at(words, at, index) != SEPARATOR:
+            earlier = scratch[size >> 3] if size & 7 else 0
+            scratch[size >> 3] = earlier | byte_at(words, at, index) << 8 * (size & 7)
+            size, index = size + 1, index + 1
+        ignored = find(filters.ignored, scratch, 0, size, text_code(scratch, 0, size))
+        rules, index = rules | (flags(filters.ignored, ignored) if ignored else 0), index + 1
+    return rules
+
+
+@routine
 def judge(window: Window, filters: Filters, slot: int) -> None:
     source, target, size = window.source[slot], window.target[slot], window.amount_size[slot]
     rules = ~(flags(window.accounts, source) | flags(window.accounts, target)) if source != target else 0
+    if window.original_size[slot] and filters.ignored.top:
+        rules &= ~_ignoring_originals(window, filters, slot)
     if not size:
         rules &= ~filters.needs_amount
     elif filters.needs_amount:

@@ -8,7 +8,7 @@ transactions, sorted by time.
 from detectors._native.integers import lowest_bit
 from detectors._native.jit import inline, routine
 from detectors._native.memory import Bytes, Int16s, Int32s, Int64s, Struct
-from detectors._stream.tables import Chains, Names, Pool, allocate, release
+from detectors._stream.tables import Chains, Names, Pool, allocate, release, word_count
 
 OUT, IN = 0, 1
 PAGE_BITS = 10
@@ -34,9 +34,10 @@ class Window(Struct):
     asset: Int32s  # 0 for none
     rules: Int32s  # a bit for each rule whose filters it passes
     is_late: Bytes  # it arrived after a transaction that follows it in event order; or `UNSEARCHED`
-    text: Int32s  # its block in `texts`: the id, then the amount
+    text: Int32s  # its block in `texts`: the id, the amount, then the batch's `original`
     id_size: Int16s
     amount_size: Bytes
+    original_size: Int16s
 
     texts: Pool
     identities: Chains  # the slots that have an id, by a hash of their content
@@ -78,6 +79,17 @@ def serial_of(window: Window, slot: int) -> int:
 
 
 @inline
+def original_at(window: Window, slot: int) -> int:
+    """Where it is in `texts.words`."""
+    return window.text[slot] + word_count(window.id_size[slot]) + word_count(window.amount_size[slot])
+
+
+@inline
+def text_words(window: Window, slot: int) -> int:
+    return original_at(window, slot) - window.text[slot] + word_count(window.original_size[slot])
+
+
+@inline
 def precedes(window: Window, a: int, b: int) -> bool:
     """Event order of two slots."""
     if window.time[a] != window.time[b]:
@@ -110,6 +122,7 @@ def _open_page(window: Window) -> None:
         window.text.reserve(slots)
         window.id_size.reserve(slots)
         window.amount_size.reserve(slots)
+        window.original_size.reserve(slots)
     window.page_serial[page], window.page_alive[page] = window.next_serial, PAGE
     index = (window.next_serial >> PAGE_BITS) - window.first_page
     passed = (window.oldest >> PAGE_BITS) - window.first_page

@@ -15,20 +15,32 @@ def digest(*content: object) -> str:
 
 
 def _identity(transaction: streams.Transaction) -> tuple[object, ...]:
-    """All but its position, which depends on the file or the topic that it came in."""
-    return transaction[:2] + transaction[3:]
+    """All but its position, which depends on the file or the topic that it came in, and what is looked up."""
+    return transaction[:2] + transaction[3:9]
+
+
+def _plain(value: str | None) -> str | None:
+    """With no exponent, and no zero that only the rate's spelling has added."""
+    digits = f"{Decimal(value):f}" if value else None
+    return digits.rstrip("0").rstrip(".") if digits and "." in digits else digits
 
 
 @lru_cache(maxsize=16_384)
 def _transaction(it: streams.Transaction) -> Transaction:
     optional = {"id": it.id or None, "amount": it.amount or None, "asset": it.asset or None}
-    return Transaction(source=it.source, target=it.target, time=format_time(it.time), **optional)
+    return Transaction(
+        source=it.source, target=it.target, time=format_time(it.time), value=_plain(it.value), **optional
+    )
+
+
+def _share(sent: str, returned: str) -> float | None:
+    return min(round(float(Decimal(returned) / Decimal(sent)), 6), 1e300) if Decimal(sent) else None
 
 
 def _ring(rule: str, found: streams.Ring) -> Ring:
     transactions = found.transactions
     first, last = transactions[0], transactions[-1]
-    accounts = [transaction.source for transaction in transactions]
+    accounts = [transaction.source_owner or transaction.source for transaction in transactions]
     ring = Ring(
         id=digest(rule, _identity(last), accounts),
         accounts=accounts,
@@ -36,11 +48,15 @@ def _ring(rule: str, found: streams.Ring) -> Ring:
         transactions=list(map(_transaction, transactions)),
         duration_seconds=(last.time - min(transactions).time) / SECOND,
     )
-    if first.amount and last.amount and first.asset == last.asset:
-        if all(transaction.amount and transaction.asset == first.asset for transaction in transactions):
-            ring.amount = min((transaction.amount for transaction in transactions), key=Decimal)
-        if sent := Decimal(first.amount):
-            ring.returned_share = min(round(float(Decimal(last.amount) / sent), 6), 1e300)
+    if all(transaction.amount and transaction.asset == first.asset for transaction in transactions):
+        ring.amount = min((transaction.amount for transaction in transactions), key=Decimal)
+    if first.value is not None:
+        values = [transaction.value or "" for transaction in transactions]
+        ring.value, ring.unrated = (_plain(min(values, key=Decimal)), False) if all(values) else (None, True)
+    if first.value and last.value:
+        ring.returned_share = _share(first.value, last.value)
+    elif first.amount and last.amount and first.asset == last.asset:
+        ring.returned_share = _share(first.amount, last.amount)
     return ring
 
 

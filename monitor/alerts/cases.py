@@ -58,7 +58,7 @@ class CaseFile(msgspec.Struct):
     @property
     def gravity(self) -> tuple[float, float]:
         """Its score without the points for repetition, and its largest amount."""
-        return _weighted(self.rings[0].factors), max(self.largest, *(float(ring.amount or 0) for ring in self.rings))
+        return _weighted(self.rings[0].factors), max(self.largest, *(ring.worth for ring in self.rings))
 
     def summary(self) -> CaseSummary:
         best = self.rings[0]
@@ -76,6 +76,7 @@ class CaseFile(msgspec.Struct):
             asset=best.transactions[0].asset if best.amount else None,
             returned_share=best.returned_share,
             duration_seconds=best.duration_seconds,
+            value=best.value,
         )
 
     def detail(self) -> Case:
@@ -89,7 +90,7 @@ def _weighted(factors: dict[str, float]) -> float:
 def _factors(ring: Ring, full_amount: float) -> dict[str, float]:
     share = ring.returned_share or 0
     factors = {
-        "amount": math.log1p(float(ring.amount or 0) / full_amount * 1e4) / math.log1p(1e4),
+        "amount": math.log1p(ring.worth / full_amount * 1e4) / math.log1p(1e4),
         "returned": min(share, 1 / share) if share else 0,
         "speed": 1 - math.log1p(ring.duration_seconds / 60) / math.log1p(_SLOWEST_SECONDS / 60),
     }
@@ -155,7 +156,7 @@ class CaseBook:
             self._open[case.id] = case
         if case.notified_us is not None and not case.notified_gravity:  # as release 1.0 left it
             case.notified_gravity = case.gravity
-        case.largest = min(max(case.largest, *(float(ring.amount or 0) for ring in alert.rings)), 1e300)
+        case.largest = min(max(case.largest, *(ring.worth for ring in alert.rings)), 1e300)
         self._index(case, accounts - case.accounts, links - case.links)
         case.accounts |= accounts
         case.links |= links

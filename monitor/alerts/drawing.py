@@ -50,7 +50,7 @@ def _figure(ring: "Ring") -> str:
 def _hops(ring: "Ring") -> str:
     rows = [("th", ["", "from", "to", "time (UTC)", "amount"])]
     for number, hop in enumerate(ring.transactions[:_MOST_HOPS], 1):
-        amount = f"{_text(hop.amount)} {_text(hop.asset, 13)}"
+        amount = f"{_text(hop.amount)} {_text(hop.asset, 13)}" + f" (worth {_text(hop.value)})" * bool(hop.value)
         rows.append(
             ("td", [str(number), _text(hop.source), _text(hop.target), hop.time[:19].replace("T", " "), amount])
         )

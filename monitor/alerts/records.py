@@ -23,6 +23,7 @@ class Transaction(Record, kw_only=True):
     time: str
     amount: str | None = None
     asset: str | None = None
+    value: str | None = None
 
 
 class Ring(Record, kw_only=True):
@@ -35,6 +36,13 @@ class Ring(Record, kw_only=True):
     duration_seconds: float
     amount: str | None = None
     returned_share: float | None = None
+    value: str | None = None
+    unrated: bool = False
+
+    @property
+    def worth(self) -> float:
+        """What scores go by. Where rates are given, a bare amount says nothing."""
+        return float(self.value or (0 if self.unrated else self.amount or 0))
 
 
 class Alert(Record, kw_only=True):
@@ -86,6 +94,7 @@ class CaseSummary(Record, kw_only=True):
     asset: str | None
     returned_share: float | None
     duration_seconds: float
+    value: str | None = None
 
 
 class Case(CaseSummary, kw_only=True):

@@ -15,18 +15,21 @@ class Transaction(BaseModel):
     time: Time
     amount: Amount | None = None
     asset: str | None = None
+    value: str | None = Field(None, description="The amount times its rate, exactly, where rates are given")
 
 
 class Ring(BaseModel):
     """A closing transaction and a sequence of accounts, with all the cycles that share them."""
 
     id: str = Field(description="Derived from the rule, the closing transaction and the accounts")
-    accounts: list[str] = Field(min_length=1)
+    accounts: list[str] = Field(min_length=1, description="Or their owners, where those are given")
     cycle_count: int = Field(ge=1)
     transactions: list[Transaction] = Field(description="One real cycle, along the money's way; the last closes it")
     duration_seconds: float = Field(ge=0, description="From the oldest to the newest of these transactions")
     amount: Amount | None = Field(None, description="The smallest hop, if all have an amount and the same asset")
-    returned_share: float | None = Field(None, description="The last amount over the first, if in the same asset")
+    returned_share: float | None = Field(None, description="The last value over the first; or amount, in one asset")
+    value: str | None = Field(None, description="The smallest hop's value, if all have one")
+    unrated: bool = Field(False, description="Rates are given, but a hop has no value")
 
 
 class Alert(BaseModel):

@@ -24,14 +24,13 @@ def _inert(cell: object) -> object:
 
 def write_csv(cases: Sequence[CaseSummary], stream: TextIO) -> None:
     writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(
-        ["case", "score", *_CSV_FIELDS, "ring", "accounts", "rules", *(f"{name}_factor" for name in WEIGHTS)]
-    )
+    has_values, factors = any(case.value for case in cases), [f"{name}_factor" for name in WEIGHTS]
+    writer.writerow(["case", "score", *_CSV_FIELDS, "ring", "accounts", "rules", *factors, *["value"] * has_values])
     for case in cases:
         ring = " > ".join(case.ring + case.ring[:1])
         cells = [case.id, case.score, *(getattr(case, name) for name in _CSV_FIELDS), ring]
         cells += [" | ".join(case.accounts), " | ".join(case.rules), *(case.factors[name] for name in WEIGHTS)]
-        writer.writerow(map(_inert, cells))
+        writer.writerow(map(_inert, cells + [case.value] * has_values))
 
 
 def write_table(cases: Sequence[CaseSummary], stream: TextIO) -> None:
@@ -41,8 +40,8 @@ def write_table(cases: Sequence[CaseSummary], stream: TextIO) -> None:
         rows.append(
             [
                 f"{case.score:.1f}",
-                printable(case.amount or "-", 24),
-                printable(case.asset or "-", 13),
+                printable(case.amount or case.value or "-", 24),
+                printable(case.asset or ("in value" if case.value and not case.amount else "-"), 13),
                 "-" if share is None else f"{share:.0%}" if share < 100 else ">9999%",
                 format_duration(round(case.duration_seconds * SECOND)),
                 str(case.alert_count),

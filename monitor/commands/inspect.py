@@ -16,6 +16,8 @@ def check_config(args: Namespace) -> None:
         rule = named.rule
         lengths = f"{rule.min_length} to {rule.max_length} transactions"
         note(f"rule {named.name}: {rule.kind}, within {format_duration(rule.window_us)}, {lengths}")
+    for line in settings.looked_up[1]:
+        note(line)
     note(f"source: {settings.source.kind}; sinks: {', '.join(sink.label for sink in settings.sinks) or 'none'}")
     print_json({"valid": True})
 

@@ -7,9 +7,13 @@ from monitor.inputs.mapping import Reading
 from monitor.inputs.text import read_bytes
 
 
-def read_file(args: Namespace) -> TransactionFile:
+def given_reading(args: Namespace) -> Reading:
     options = ("columns", "preset", "time_unit", "time_zone", "date_order", "decimal_mark", "encoding")
+    return Reading(**{name: getattr(args, name) for name in options})
+
+
+def read_file(args: Namespace) -> TransactionFile:
     with naming(args.file):
-        file = read_transactions(read_bytes(args.file), Reading(**{name: getattr(args, name) for name in options}))
+        file = read_transactions(read_bytes(args.file), given_reading(args))
         file.check_usable()
     return file

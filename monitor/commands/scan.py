@@ -12,10 +12,11 @@ from monitor.alerts.build import build_alert
 from monitor.alerts.cases import CaseFile
 from monitor.alerts.tables import write_csv, write_table
 from monitor.commands.output import print_json
-from monitor.commands.reading import read_file
+from monitor.commands.reading import given_reading, read_file
 from monitor.errors import UsageError, note
 from monitor.inputs.files import naming
 from monitor.inputs.ignore import ignored_accounts
+from monitor.inputs.lookups import read_lookups
 from monitor.scanning.job import Scan, check_columns, ranked_cases
 from monitor.web.report import write_report
 
@@ -62,9 +63,10 @@ def scan(args: Namespace) -> None:
     if args.count and args.cases:
         raise UsageError("--count and --cases both print to standard output: give one")
     rule, file = _rule(args), read_file(args)
+    lookups = read_lookups(args.owners, args.rates, given_reading(args), file.notes)
     with naming(args.file):
-        check_columns(rule, file.columns)
-    job = Scan(file, rule, args.threads, args.scheduler)
+        check_columns(rule, lookups, file.columns)
+    job = Scan(file, rule, lookups, args.threads, args.scheduler)
     alerts = (build_alert(args.name, finding) for finding in _findings(job, args.count and not args.report))
     if args.cases or args.report:
         cases = ranked_cases(alerts, args.case_span, args.full_amount)

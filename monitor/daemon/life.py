@@ -12,7 +12,7 @@ from typing import Any
 from detectors.streams import Crew, compile_kernels, usable_cores
 from monitor import __version__
 from monitor.daemon import parts
-from monitor.engine.commit import Engine
+from monitor.engine.commit import RELOADED, Engine
 from monitor.engine.lane import Lane
 from monitor.engine.pipeline import Pipeline
 from monitor.errors import UsageError
@@ -29,7 +29,12 @@ from monitor.units import SECOND
 from monitor.web.server import Server
 
 _TICK_SECONDS = 0.25
-_RELOADED: dict[str, Any] = {"rules": True, "sweep": True, "stream": {"max_memory", "when_full"}}
+_RELOADED: dict[str, Any] = {**dict.fromkeys(RELOADED, True), "stream": {"max_memory", "when_full"}}
+
+
+def _look_up(settings: Settings) -> None:
+    for note in settings.looked_up[1]:
+        logs.info(note)
 
 
 class Daemon:
@@ -71,6 +76,7 @@ class Daemon:
         page_url = await self._server.start()
         stack.push_async_callback(self._server.close)
         logs.info("starting", version=__version__, page=page_url, threads=self._threads)
+        await in_own_thread(partial(_look_up, settings))
         identity = parts.source_identity(settings)
         database = stack.enter_context(
             contextlib.closing(await asyncio.to_thread(open_for_daemon, settings.state_dir, identity))
@@ -130,6 +136,7 @@ class Daemon:
                 settings = await asyncio.to_thread(self._load_again)
                 if settings.mode != self._settings.mode:
                     raise UsageError("source.mode: changing it takes a restart")
+                await in_own_thread(partial(_look_up, settings))
             except UsageError as error:
                 self._metrics.reloads.labels("refused").inc()
                 logs.error("the settings are invalid, so the old ones stay", problem=str(error))
@@ -139,9 +146,8 @@ class Daemon:
             self._metrics.reloads.labels("applied").inc()
             logs.info("reloaded", rules=[rule.name for rule in settings.rules])
             if settings.model_dump(exclude=_RELOADED) != self._settings.model_dump(exclude=_RELOADED):
-                logs.warning(
-                    "only rules, sweep, stream.max_memory and stream.when_full reload; the rest takes a restart"
-                )
+                reloaded = ", ".join([*RELOADED, "stream.max_memory"])
+                logs.warning(f"only {reloaded} and stream.when_full reload; the rest takes a restart")
 
     async def _search_to_the_end(self) -> None:
         """At the end of a file, owed searches are waited for; after a signal they wait in the store."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from detectors.streams import ACCEPTED, DEFERRED, DUPLICATE, NEVER, Crew, Finding, Interrupted
+from detectors.streams import ACCEPTED, DEFERRED, DUPLICATE, NEVER, Crew, Finding, Interrupted, Unrated
 from monitor.alerts.build import build_alert
 from monitor.engine import owed
 from monitor.engine.backlog import Backlog
@@ -28,6 +28,8 @@ from monitor.store import blocks, notes, outbox, sweeps
 from monitor.store.blocks import Offsets
 from monitor.store.database import Database, transaction
 from monitor.units import SECOND
+
+RELOADED = ("rules", "owners_file", "rates_file", "sweep")
 
 _ARRIVALS = "arrivals"
 
@@ -100,7 +102,7 @@ class Engine:
                 [self._found(delivery.shard, place_of(it.trigger.position), it) for it in findings], may_be_late
             )
 
-        self._is_searching = True
+        self._is_searching, shard.stream.unrated = True, (unrated := Unrated())
         offered, verdicts = self._windows.take(delivery, report)
         self._is_searching = False
         if len(late := np.flatnonzero(verdicts == DEFERRED)) and (delivery.replayed or shard.assigned != frozenset()):
@@ -111,6 +113,7 @@ class Engine:
                 owed.first_searches(delivery.shard, triggers, partitions, self.settings.longest_window_us)
             )
         self._rejects.save(offered, verdicts)
+        self._rejects.count_unrated(unrated)
         self.memory.enforce(self._windows.streams)
         return verdicts
 
@@ -165,13 +168,12 @@ class Engine:
             self._acknowledge(receipts)
 
     def reload(self, settings: Settings) -> None:
-        """Take over the rules, the sweep and the memory cap. The window stays."""
+        """Take over the rules, the owners and rates, the sweep and the memory cap. The window stays."""
         cap = {"max_memory": settings.stream.max_memory, "when_full": settings.stream.when_full}
         self.memory.settings = stream = self.settings.stream.model_copy(update=cap)
-        self.settings = self.settings.model_copy(
-            update={"rules": settings.rules, "sweep": settings.sweep, "stream": stream}
-        )
-        self._publisher.filing.settings = self.settings
+        taken = {name: getattr(settings, name) for name in (*RELOADED, "looked_up")}
+        self.settings = self.settings.model_copy(update=taken | {"stream": stream})
+        self._publisher.filing.settings, self._rejects.named = self.settings, Unrated()
         self._windows.reload(self.settings)
         for rule in settings.rules:
             self._metrics.alerts.labels(rule.name)

@@ -24,7 +24,7 @@ class Filing:
         self._database, self._heartbeat = database, heartbeat
         self._notifies = any(isinstance(sink, HttpSink) for sink in settings.sinks) or bool(outbox.absent(database))
         self._changed: dict[str, CaseFile] = {}
-        self._incomplete: list[tuple[str, str]] = []
+        self._tags: list[tuple[str, str, str]] = []
         self._open_at(notes.number(database, _REACHED, max(clock - settings.stream.allowed_lateness, -NEVER)))
 
     def _open_at(self, time: int) -> None:
@@ -52,8 +52,8 @@ class Filing:
 
     def _save(self) -> None:
         cases.save(self._database, self._changed.values())
-        cases.note_incomplete(self._database, self._incomplete)
-        self._changed, self._incomplete = {}, []
+        cases.tag(self._database, self._tags)
+        self._changed, self._tags = {}, []
 
     def _file(self, alert: Alert) -> CaseFile | None:
         time, span, home = parse_time(alert.time), self.settings.cases.span, None
@@ -72,13 +72,20 @@ class Filing:
         self._book.close_idle(self._reached)
         return case
 
+    def _note_tags(self, alert: Alert, case: CaseFile) -> None:
+        """A case is found by its follow-ups, and by the real accounts of its owners."""
+        self._tags += [] if alert.complete else [("incomplete", alert.id, case.id)]
+        if self.settings.owners_file:
+            accounts = {end for ring in alert.rings for hop in ring.transactions for end in (hop.source, hop.target)}
+            self._tags += [("account", account, case.id) for account in accounts - case.accounts]
+
     def file(self, alerts: Sequence[Alert]) -> None:
         notices = []
         for alert in alerts:
             self._heartbeat()
             if case := self._file(alert):
                 self._changed[case.id] = case
-                self._incomplete += [] if alert.complete else [(alert.id, case.id)]
+                self._note_tags(alert, case)
                 if notice := self._notice(case):
                     notices.append((outbox.CASE, notice.id, encode(notice)))
         if alerts:

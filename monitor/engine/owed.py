@@ -188,7 +188,10 @@ class Searcher:
         left, window_us = Counter(number for number, _ in owners.values()), max(it.window for it in named)
         since, until = min(owners)[0] - window_us, max(owners)[0] + window_us
         rules = [it.rule if self.budgeted and not is_follow_up else replace(it.rule, budget_steps=None) for it in named]
-        stream = Stream(rules, self.crew, lateness_us=until - since, owned=lead.owned, heartbeat=self._heartbeat)
+        lookups = self.settings.lookups
+        stream = Stream(
+            rules, self.crew, lateness_us=until - since, lookups=lookups, owned=lead.owned, heartbeat=self._heartbeat
+        )
         for columns, is_wanted in self._runs(shard, since, until, set(owners)):
             self._deadline = float("inf")
             self._heartbeat()

@@ -1,10 +1,10 @@
-"""Keep, count and log dead letters."""
+"""Keep, count and log what could not be used: dead letters, and amounts that have no rate."""
 
 from collections import Counter
 
 import numpy as np
 
-from detectors.streams import LATE
+from detectors.streams import LATE, Unrated
 from monitor.engine.delivery import Delivery
 from monitor.engine.shard import Verdicts
 from monitor.inputs.table import Reject, numbers, split_position
@@ -23,6 +23,8 @@ class Rejects:
 
     def __init__(self, database: Database, settings: Stream, metrics: Metrics) -> None:
         self._database, self._settings, self._metrics, self._logged = database, settings, metrics, 0
+        self.named = Unrated()
+        """The assets that the log has named. Replace it with the rates."""
 
     def save(self, delivery: Delivery, verdicts: Verdicts) -> None:
         """Those that the source made, and one for each row that the window refused."""
@@ -39,6 +41,13 @@ class Rejects:
             offset, partition = split_position(letter.position)
             logs.warning("dead letter", reason=letter.reason, partition=partition, offset=offset, detail=letter.detail)
         self._logged += len(dead)
+
+    def count_unrated(self, unrated: Unrated) -> None:
+        self._metrics.unrated.inc(unrated.count)
+        for asset in unrated.assets:
+            if self.named.has_room and asset not in self.named.assets:
+                self.named.name(asset)
+                logs.warning("transactions have no value, for lack of a rate at their time", asset=asset)
 
     def tidy(self) -> None:
         self._logged = 0

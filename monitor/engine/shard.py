@@ -64,6 +64,7 @@ class Shard:
             rules,
             self._crew,
             lateness_us=lateness,
+            lookups=self._settings.lookups,
             replica=self.assigned is not None,
             heartbeat=self._heartbeat,
             history=history(),
@@ -80,7 +81,7 @@ class Shard:
 
     def _restore_again(self, clock: int) -> None:
         """A replica goes on with the partitions that it had, for which it has searched everything."""
-        horizon = self.stream.horizon
+        horizon, self.history.facts.forgone = self.stream.horizon, dict(self.stream.forgone)
         del self.stream  # so that two windows are never held at once
         self._restore(clock, horizon)
         if self.assigned:
@@ -166,10 +167,10 @@ class Shard:
         return findings, [(frozenset(some), self._handovers[some[0]]) for some in alike.values()]
 
     def reload(self, settings: Settings, most_bytes: int | None) -> None:
-        """A longer window is filled from the history."""
+        """A longer window is filled from the history, and so is one that new owners or rates would change."""
         longer = settings.longest_window_us > self._settings.longest_window_us
         self._settings, self._most_bytes = settings, most_bytes
-        if longer:
+        if longer or not self.stream.adopt(settings.lookups):
             self._restore_again(self.stream.clock)
         else:
             self.stream.set_rules([rule.rule for rule in settings.rules])

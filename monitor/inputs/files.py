@@ -20,7 +20,7 @@ from monitor.inputs.normalise import normalise
 from monitor.inputs.numbers import find_decimal_mark
 from monitor.inputs.records import DECODE_ERRORS, JsonColumns, Problem, decode_json, leaf_paths
 from monitor.inputs.table import PARTITION_BITS, Reject, Table, concatenated, in_event_order
-from monitor.inputs.text import numbered_lines, to_utf8
+from monitor.inputs.text import arrow_reader, numbered_lines, to_utf8
 from monitor.inputs.times import find_date_order, find_time_unit
 
 _CHUNK_ROWS = 250_000
@@ -110,7 +110,7 @@ def _open_parquet(data: bytes) -> Opened:
         columns = {index: plain_column(table[names[index]], names[index]) for index in wanted}
         return Cells(columns, np.arange(1, table.num_rows + 1), [])
 
-    file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
+    file = pyarrow.parquet.ParquetFile(arrow_reader(data))
     names = flat(file.schema_arrow.empty_table()).column_names
     return Opened(names, read)
 
@@ -149,22 +149,16 @@ def _open_json(data: bytes) -> Opened:
     return Opened([".".join(path) for path in paths], read)
 
 
-def _open(data: bytes, reading: Reading, notes: list[str]) -> Opened:
+def open_table(
+    data: bytes, reading: Reading, notes: list[str], least_columns: int, is_header: Callable[[list[str]], bool]
+) -> Opened:
     if data.startswith(b"PAR1"):
         return _open_parquet(data)
     data = to_utf8(data, reading.encoding, notes)
     lines = (text for _, _, text in numbered_lines(data) if text.strip() and not text.startswith(COMMENT_SIGNS))
     if _JSON_ARRAY.match(data) or any(re.match(r'\s*\{\s*("[^"]*"\s*:|\}\s*$|$)', text) for text in islice(lines, 3)):
         return _open_json(data)
-
-    def is_header(names: list[str]) -> bool:
-        by_name = {field: column for field, column in reading.columns.items() if not column.replace("+", "").isdigit()}
-        try:
-            return bool(resolve(names, replace(reading, columns=by_name)))
-        except UsageError:
-            return False
-
-    layout = find_layout(data, len(REQUIRED), is_header, names_only=False, notes=notes)
+    layout = find_layout(data, least_columns, is_header, names_only=False, notes=notes)
     return Opened(layout.names, lambda wanted: read_cells(data, layout, wanted, reading.lenient), layout)
 
 
@@ -213,11 +207,24 @@ def read_opened(opened: Opened, reading: Reading, notes: list[str], settling: bo
     return TransactionFile(concatenated(tables), sorted(rejects), columns, reading, notes)
 
 
-def read_transactions(data: bytes, reading: Reading) -> TransactionFile:
-    notes: list[str] = []
+@contextlib.contextmanager
+def damage_explained() -> Iterator[None]:
     try:
-        file = read_opened(_open(data, reading, notes), reading, notes)
+        yield
     except (pa.ArrowException, OSError) as error:
         raise UsageError(f"the file is damaged, or has a column of a type that cannot be used: {error}") from error
+
+
+def read_transactions(data: bytes, reading: Reading) -> TransactionFile:
+    def is_header(names: list[str]) -> bool:
+        by_name = {field: column for field, column in reading.columns.items() if not column.replace("+", "").isdigit()}
+        try:
+            return bool(resolve(names, replace(reading, columns=by_name)))
+        except UsageError:
+            return False
+
+    notes: list[str] = []
+    with damage_explained():
+        file = read_opened(open_table(data, reading, notes, len(REQUIRED), is_header), reading, notes)
     file.table = in_event_order(file.table)
     return file

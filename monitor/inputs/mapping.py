@@ -102,7 +102,7 @@ def distinct_names(header: Sequence[str]) -> list[str]:
     return names
 
 
-def _locate(names: Sequence[str], wanted: str) -> list[int] | None:
+def locate(names: Sequence[str], wanted: str) -> list[int] | None:
     """The indices that `A` or `A+B` stands for: by exact name, by name in any case and spacing, or by number."""
     if wanted in names:
         return [names.index(wanted)]
@@ -122,14 +122,14 @@ def _locate(names: Sequence[str], wanted: str) -> list[int] | None:
 def matching_preset(names: Sequence[str], reading: Reading) -> str | None:
     if reading.preset or all(name in reading.columns for name in REQUIRED):
         return reading.preset
-    return next((name for name, preset in PRESETS.items() if all(_locate(names, c) for c in preset.values())), None)
+    return next((name for name, preset in PRESETS.items() if all(locate(names, c) for c in preset.values())), None)
 
 
 def resolve(names: Sequence[str], reading: Reading, required: Sequence[str] = REQUIRED) -> dict[str, list[int]]:
     """The column indices of each field. Once all required fields are named, no other is guessed."""
     found, listing = {}, ", ".join(quote(name) for name in names[:40])
     for name, wanted in {**PRESETS.get(matching_preset(names, reading) or "", {}), **reading.columns}.items():
-        indices = _locate(names, wanted)
+        indices = locate(names, wanted)
         if not indices:
             raise UsageError(
                 f"there is no column {quote(wanted)} for {name}. The columns are {listing}. "
@@ -140,7 +140,7 @@ def resolve(names: Sequence[str], reading: Reading, required: Sequence[str] = RE
         return found
     for name in (name for name in FIELDS if name not in found):
         taken = {index for indices in found.values() for index in indices}
-        guesses = (_locate(names, usual) for usual in _USUAL_NAMES[name])
+        guesses = (locate(names, usual) for usual in _USUAL_NAMES[name])
         if guess := next((guess for guess in guesses if guess and taken.isdisjoint(guess)), None):
             found[name] = guess
     if missing := [name for name in required if name not in found]:

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from monitor.errors import quote
-from monitor.inputs.mapping import Reading
+from monitor.inputs.mapping import REQUIRED, Reading
 from monitor.inputs.numbers import MAX_DIGITS, PLAIN, as_text, plain_numbers
 from monitor.inputs.table import SCHEMA, Numbers, Reject, Table, text_buffers
 from monitor.inputs.times import UNREADABLE, read_times
@@ -44,7 +44,7 @@ def _flags(mask: Any) -> NDArray[np.bool_]:
     return flags
 
 
-class _Verdicts:
+class Verdicts:
     """Remembers the first thing wrong with each row."""
 
     def __init__(self, positions: Numbers) -> None:
@@ -60,13 +60,13 @@ class _Verdicts:
             self.good[rows] = False
 
 
-def _name(field: str, parts: Sequence[Any], verdicts: _Verdicts) -> Any:
+def read_name(field: str, parts: Sequence[Any], verdicts: Verdicts, *, required: bool) -> Any:
     texts = []
     for part in parts:
         text = as_names(part).cast(pa.large_string())
         offsets, data = text_buffers(text)
         sizes, raw = np.diff(offsets), data.tobytes()
-        if field in ("source", "target"):
+        if required:
             verdicts.reject(sizes == 0, "missing_field", text, lambda _: f"no {field}")
         if pa.types.is_floating(part.type):
             rounded = np.abs(part.to_numpy(zero_copy_only=False)) >= 2 ** (24 if part.type == pa.float32() else 53)
@@ -92,7 +92,7 @@ def _joined(parts: Sequence[Any], separator: str) -> Any:
     return parts[0] if len(parts) == 1 else pc.binary_join_element_wise(*map(as_text, parts), separator)
 
 
-def _time(parts: Sequence[Any], reading: Reading, verdicts: _Verdicts) -> Numbers:
+def read_time(parts: Sequence[Any], reading: Reading, verdicts: Verdicts) -> Numbers:
     column = _joined(parts, " ")
     times, problems = read_times(column, reading)
     if problems:
@@ -106,25 +106,25 @@ def _time(parts: Sequence[Any], reading: Reading, verdicts: _Verdicts) -> Number
     return times
 
 
-def _amount(part: Any, reading: Reading, verdicts: _Verdicts) -> Any:
+def read_amounts(part: Any, reading: Reading, verdicts: Verdicts, what: str = "amount") -> Any:
     given = amounts = as_text(part)
     mark = reading.decimal_mark if part.type == pa.string() else "."
     if mark == "," or not pc.all(pc.match_substring_regex(amounts, f"{PLAIN}|^$")).as_py():
         amounts = plain_numbers(given, mark or ".")
         negative = _flags(pc.match_substring_regex(amounts, r"^[-\x{2212}]\D?\.?\d|^\(\D?\d.*\)$|^\d.*-$"))
-        verdicts.reject(negative, "negative_amount", given, lambda it: f"the amount {quote(it)} is negative")
+        verdicts.reject(negative, "negative_amount", given, lambda it: f"the {what} {quote(it)} is negative")
         unreadable = ~_flags(pc.match_substring_regex(amounts, f"{PLAIN}|^$"))
         if mark == ",":
             unreadable |= _flags(pc.and_(pc.equal(amounts, given), pc.match_substring(given, ".")))
         elif mark is None:
             unreadable |= _flags(pc.match_substring_regex(given, r"^\D*\d+,\d+\D*$"))  # 1,234 could be either
-        verdicts.reject(unreadable, "bad_amount", given, lambda it: f"the amount {quote(it)} is not a clear number")
+        verdicts.reject(unreadable, "bad_amount", given, lambda it: f"the {what} {quote(it)} is not a clear number")
     long = pc.binary_length(amounts).to_numpy() > MAX_DIGITS
-    verdicts.reject(long, "bad_amount", given, lambda it: f"the amount {quote(it)} has over {MAX_DIGITS} digits")
+    verdicts.reject(long, "bad_amount", given, lambda it: f"the {what} {quote(it)} has over {MAX_DIGITS} digits")
     return amounts
 
 
-def _sequence_part(part: Any, bits: int, reading: Reading, verdicts: _Verdicts) -> Numbers:
+def _sequence_part(part: Any, bits: int, reading: Reading, verdicts: Verdicts) -> Numbers:
     text = as_text(part)
     if not pc.all(pc.ascii_is_decimal(text)).as_py():
         text = pc.replace_substring_regex(plain_numbers(text, reading.decimal_mark or "."), r"\.0*$", "")
@@ -139,16 +139,16 @@ def _sequence_part(part: Any, bits: int, reading: Reading, verdicts: _Verdicts) 
 
 def normalise(raw: RawColumns, positions: Numbers, reading: Reading) -> tuple[Table, list[Reject], NDArray[np.bool_]]:
     """The usable rows as a table, a reject for each of the others, and which rows were usable."""
-    size, verdicts = len(positions), _Verdicts(positions)
+    size, verdicts = len(positions), Verdicts(positions)
     if not size:
         return SCHEMA.empty_table(), [], verdicts.good
     empty = pa.LargeStringArray.from_buffers(size, pa.py_buffer(np.zeros(size + 1, np.int64)), pa.py_buffer(b""))
     columns = {
-        field: _name(field, raw[field], verdicts) if field in raw else empty
+        field: read_name(field, raw[field], verdicts, required=field in REQUIRED) if field in raw else empty
         for field in ("source", "target", "id", "asset")
     }
-    columns["time"], columns["position"] = _time(raw["time"], reading, verdicts), positions
-    columns["amount"] = _amount(_joined(raw["amount"], "+"), reading, verdicts) if "amount" in raw else empty
+    columns["time"], columns["position"] = read_time(raw["time"], reading, verdicts), positions
+    columns["amount"] = read_amounts(_joined(raw["amount"], "+"), reading, verdicts) if "amount" in raw else empty
     columns["sequence"] = np.zeros(size, np.int64)
     if "sequence" in raw:
         for part, bits in zip(raw["sequence"], _SEQUENCE_BITS[len(raw["sequence"])], strict=True):

@@ -47,6 +47,10 @@ def text_buffers(column: Any) -> tuple[Numbers, NDArray[np.uint8]]:
     return offsets - offsets[0], np.frombuffer(data or b"", np.uint8)[offsets[0] : offsets[-1]]
 
 
+def from_texts(texts: streams.Texts) -> Any:
+    return pa.LargeStringArray.from_buffers(len(texts.offsets) - 1, *map(pa.py_buffer, texts))
+
+
 def to_columns(table: Table) -> streams.Columns:
     """For the detector."""
     times, sequence, position = (numbers(table, name) for name in EVENT_ORDER)

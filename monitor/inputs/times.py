@@ -155,7 +155,7 @@ def read_times(column: Any, reading: Reading) -> tuple[Times, dict[str, str]]:
 
 def find_date_order(column: Any, lines: Any) -> str | None:
     """Whether day or month comes first, by the evidence of the whole column; `None` if no date leaves it open."""
-    rows = np.flatnonzero(pc.match_substring_regex(column, _SHORT_DATE).fill_null(False).to_numpy())
+    rows = np.flatnonzero(pc.match_substring_regex(column, _SHORT_DATE).fill_null(False).to_numpy(zero_copy_only=False))
     if not len(rows):
         return None
     parts = pc.extract_regex(column.take(rows), _SHORT_DATE)

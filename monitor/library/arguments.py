@@ -4,14 +4,21 @@ import contextlib
 import os
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import replace
 from datetime import timedelta
 from decimal import Decimal
+from itertools import islice
 from numbers import Integral
+from pathlib import Path
 from typing import Any, TypeVar
 
-from detectors.streams import Rule
+import numpy as np
+
+from detectors.streams import Lookups, Rule
 from monitor.errors import UsageError, quote
+from monitor.inputs.frames import open_frame
 from monitor.inputs.ignore import ignored_accounts
+from monitor.inputs.lookups import Listing, read_lookups
 from monitor.inputs.mapping import FIELDS, PRESETS, TIME_UNITS, Reading, check_joins, parse_columns
 from monitor.inputs.numbers import as_text
 from monitor.inputs.objects import object_column
@@ -147,6 +154,23 @@ def make_rule(given: Mapping[str, Any]) -> Rule:
         return Rule(**values)
     except ValueError as error:
         raise ArgumentError(re.findall("min_length|max_length|hop_ratio|engine", str(error))[0], str(error)) from None
+
+
+def _listing(value: Any, columns: tuple[str, str]) -> Listing | None:
+    if value is None or isinstance(value, str | os.PathLike):
+        return None if value is None else Path(value)
+    if isinstance(value, Mapping) and not any(np.ndim(it) for it in islice(value.values(), 1)):
+        value = dict(zip(columns, (list(value), list(value.values())), strict=True))
+    return open_frame(value, ())(None)
+
+
+def make_lookups(given: Mapping[str, Any], reading: Reading, notes: list[str]) -> Lookups | None:
+    """Each is a path, a table, or a dictionary from account to owner or from asset to rate."""
+    with blaming("owners"):
+        owners = read_lookups(_listing(given["owners"], ("account", "owner")), None, reading, notes)
+    with blaming("rates"):
+        rates = read_lookups(None, _listing(given["rates"], ("asset", "rate")), reading, notes)
+    return replace(owners, rates=rates.rates) if owners and rates else owners or rates
 
 
 def make_reading(given: Mapping[str, Any]) -> Reading:

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from detectors.streams import LATE, Crew, Stream, usable_cores
+from detectors.streams import LATE, Crew, Stream, Unrated, usable_cores
 from monitor.alerts.build import build_alert
 from monitor.alerts.records import Alert
 from monitor.errors import UsageError
@@ -21,7 +21,7 @@ from monitor.inputs.times import COMPACT_DATE, find_time_unit
 from monitor.library import arguments
 from monitor.library.arguments import Amount, Duration, PathLike, blaming, checked, optional
 from monitor.library.reading import Reject, read_frame, reported
-from monitor.scanning.job import check_columns
+from monitor.scanning.job import check_columns, describe_unrated, needed_fields
 from monitor.units import SECOND, format_duration
 
 
@@ -55,6 +55,8 @@ class Monitor:
         hop_ratio: str | tuple[Amount, Amount] | None = None,
         ignore: Iterable[str] = (),
         ignore_file: PathLike | None = None,
+        owners: Any = None,
+        rates: Any = None,
         name: str = "scan",
         max_rings: int = 10,
         budget: int | None = None,
@@ -76,12 +78,18 @@ class Monitor:
         self._name = checked("name", name, arguments.text)
         self._lateness_us = checked("allowed_lateness", allowed_lateness, arguments.duration)
         self._max_future_us = checked("max_future", max_future, arguments.duration)
+        notes: list[str] = []
+        self._lookups = arguments.make_lookups(given, self._reading, notes)
+        for note in notes:
+            warnings.warn(f"ringwatch: {note}", stacklevel=2)
         self._crew = Crew(optional("threads", threads, arguments.count) or usable_cores())
-        self._stream: Stream | None = Stream([self._rule], self._crew, lateness_us=self._lateness_us)
+        self._stream: Stream | None = Stream(
+            [self._rule], self._crew, lateness_us=self._lateness_us, lookups=self._lookups
+        )
         self._keys = {part.strip() for column in self._reading.named.values() for part in column.split("+")}
         self._rows, self._is_new = 0, True
-        needs = {"amount": self._rule.needs_amount, "asset": self._rule.same_asset}
-        self._unseen = [field for field, is_needed in needs.items() if is_needed]
+        self._needed = needed_fields(self._rule, self._lookups)
+        self._unseen = list(self._needed)
 
     def _open(self, batch: Any) -> tuple[list[str], TransactionFile]:
         try:
@@ -103,14 +111,15 @@ class Monitor:
                 self._reading = replace(self._reading, time_unit=unit)
                 return self._read(batch)
             if not is_records:
-                check_columns(self._rule, file.columns)
+                check_columns(self._rule, self._lookups, file.columns)
         if file.table.num_rows:
             self._keys |= {part for column in file.columns.values() for part in column.split("+")}
             self._is_new = False
             self._unseen = [it for it in self._unseen if not pc.any(pc.not_equal(file.table[it], "")).as_py()]
             for field in self._unseen:
                 warnings.warn(
-                    f"ringwatch: the rule needs an {field}, and no row has had one. See columns", stacklevel=4
+                    f"ringwatch: {self._needed[field]} needs an {field}, and no row has had one. See columns",
+                    stacklevel=4,
                 )
         future = future_rows(file.table, self._max_future_us)
         return without_rows(file.table, list(future)), file.rejects + list(future.values())
@@ -129,6 +138,9 @@ class Monitor:
         self._rows += rows.num_rows + len(rejects)
         numbered = rows.set_column(2, "position", pa.array(positions + (first << PARTITION_BITS)))
         verdicts, findings = (self._stream.feed if searching else self._stream.fill)(to_columns(numbered))
+        if (unrated := self._stream.unrated).count:
+            self._stream.unrated = Unrated()
+            warnings.warn(f"ringwatch: {describe_unrated(unrated.count, unrated.assets)}", stacklevel=3)
         detail = f"over {format_duration(self._lateness_us)} behind the stream"
         rejects += [
             table.Reject(position, "late", detail) for position in positions[np.flatnonzero(verdicts == LATE)].tolist()

@@ -44,6 +44,8 @@ def scan(
     hop_ratio: str | tuple[Amount, Amount] | None = None,
     ignore: Iterable[str] = (),
     ignore_file: PathLike | None = None,
+    owners: Any = None,
+    rates: Any = None,
     name: str = "scan",
     max_rings: int = 10,
     budget: int | None = None,
@@ -81,9 +83,10 @@ def scan(
     with blaming("table"):
         file = _read(table, reading)
         file.check_usable()
-        check_columns(made, file.columns)
+        lookups = arguments.make_lookups(given, reading, file.notes)
+        check_columns(made, lookups, file.columns)
 
-    job, alerts, positions = Scan(file, made, threads, scheduler), [], array("q")
+    job, alerts, positions = Scan(file, made, lookups, threads, scheduler), [], array("q")
     listing = not counting or page is not None
     with blaming("scheduler"):
         for finding in job.findings(not listing):

@@ -10,12 +10,14 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from detectors.graphs import Cpu, Indices, Problem, Solver, Totals
-from detectors.streams import Finding, Rule
+from detectors.streams import Finding, Lookups, Rule, Texts
 from gpu.devices import NoDeviceError, choose
 from monitor.errors import FatalError, UsageError, note
-from monitor.inputs.table import Table, from_bytes, numbers, to_bytes
+from monitor.inputs.table import Table, from_bytes, from_texts, numbers, text_buffers, to_bytes
 from monitor.scanning.search import Outcome, scan_table
 
 _TASKS_PER_THREAD = 8
@@ -58,18 +60,31 @@ def _in_order(client: Any, function: Callable[..., Any], calls: Iterable[tuple[A
         running.extend(islice(futures, 1))
 
 
+def _needed(lookups: Lookups | None, table: Table) -> Lookups | None:
+    """A task takes along only the owners of its own accounts."""
+    if not lookups:
+        return None
+    names = pa.chunked_array(table["source"].chunks + table["target"].chunks)
+    wanted = pc.is_in(from_texts(lookups.accounts), names.unique())
+    accounts, owners = (
+        Texts(*text_buffers(from_texts(it).filter(wanted))) for it in (lookups.accounts, lookups.owners)
+    )
+    return Lookups(accounts, owners, lookups.rates)
+
+
 def _scan_slice(
-    data: bytes, context_rows: int, rule: Rule, threads: int, counting: bool
+    data: bytes, context_rows: int, rule: Rule, lookups: Lookups | None, threads: int, counting: bool
 ) -> tuple[list[Finding], Outcome, int]:
     table, outcome = from_bytes(data), Outcome()
-    findings = list(scan_table(table, rule, outcome, threads=threads, counting=counting, context_rows=context_rows))
-    return findings, outcome, table.num_rows - context_rows
+    found = scan_table(table, rule, lookups, outcome, threads=threads, counting=counting, context_rows=context_rows)
+    return list(found), outcome, table.num_rows - context_rows
 
 
 def scan_on_cluster(
     address: str,
     table: Table,
     rule: Rule,
+    lookups: Lookups | None,
     outcome: Outcome,
     threads: int,
     counting: bool,
@@ -86,7 +101,8 @@ def scan_on_cluster(
         def calls() -> Iterator[tuple[Any, ...]]:
             for start in range(0, len(times), size):
                 context = int(np.searchsorted(times, times[start] - rule.window_us))
-                yield to_bytes(table.slice(context, start + size - context)), start - context, rule, threads, counting
+                rows = table.slice(context, start + size - context)
+                yield to_bytes(rows), start - context, rule, _needed(lookups, rows), threads, counting
 
         for findings, part, rows in _in_order(client, _scan_slice, calls()):
             outcome.add(part)

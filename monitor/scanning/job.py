@@ -1,33 +1,48 @@
 """One scan, as the command and the library both run it."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pyarrow.compute as pc
 
-from detectors.streams import SATURATED, Finding, Rule, usable_cores
+from detectors.streams import SATURATED, Finding, Lookups, Rule, usable_cores
 from monitor.alerts.cases import CaseBook, CaseFile, Grouping
 from monitor.alerts.records import Alert
-from monitor.errors import UsageError
+from monitor.errors import UsageError, quote
 from monitor.inputs.files import TransactionFile, skipped_rows
-from monitor.inputs.table import numbers
+from monitor.inputs.lookups import describe_lookups
+from monitor.inputs.table import from_texts, numbers
 from monitor.scanning.search import Outcome, scan_table
 from monitor.units import DAY, by_length, format_time, parse_time
 
 _MANY_TIES = 0.2
 
 
-def check_columns(rule: Rule, fields: Iterable[str]) -> None:
-    for name, needed in (("amount", rule.needs_amount), ("asset", rule.same_asset)):
-        if needed and name not in fields:
-            raise UsageError(f"the rule needs an {name}, but no column gives one: add {name}=COLUMN to --columns")
+def needed_fields(rule: Rule, lookups: Lookups | None) -> dict[str, str]:
+    """The optional fields that must be there, each with what needs it."""
+    by_rule = {"amount": rule.needs_amount, "asset": rule.same_asset}
+    by_rates = dict.fromkeys(by_rule, "a rate") if lookups and lookups.rates is not None else {}
+    return by_rates | {name: "the rule" for name, is_needed in by_rule.items() if is_needed}
+
+
+def check_columns(rule: Rule, lookups: Lookups | None, fields: Iterable[str]) -> None:
+    for name, user in needed_fields(rule, lookups).items():
+        if name not in fields:
+            raise UsageError(f"{user} needs an {name}, but no column gives one: add {name}=COLUMN to --columns")
+
+
+def describe_unrated(count: int, assets: Sequence[str]) -> str:
+    named = ", ".join(quote(asset) if asset else "no asset" for asset in assets[:10]) + " and more" * (len(assets) > 10)
+    return f"no value for {count:,}, for lack of a rate at their time: {named}"
 
 
 @dataclass
 class Scan:
     file: TransactionFile
     rule: Rule
+    lookups: Lookups | None
     threads: int | None = None
     scheduler: str | None = None
     outcome: Outcome = field(default_factory=Outcome)
@@ -39,10 +54,12 @@ class Scan:
             from monitor.scanning.cluster import scan_on_cluster
 
             return scan_on_cluster(
-                self.scheduler, table, self.rule, self.outcome, self.threads or 1, counting, progress
+                self.scheduler, table, self.rule, self.lookups, self.outcome, self.threads or 1, counting, progress
             )
         threads = self.threads or usable_cores()
-        return scan_table(table, self.rule, self.outcome, threads=threads, counting=counting, progress=progress)
+        return scan_table(
+            table, self.rule, self.lookups, self.outcome, threads=threads, counting=counting, progress=progress
+        )
 
     def counts(self) -> dict[str, Any]:
         outcome, counts = self.outcome, self.outcome.counts
@@ -50,6 +67,7 @@ class Scan:
             "transactions": self.file.table.num_rows - outcome.duplicates,
             "rejected": len(self.file.rejects),
             "duplicates": outcome.duplicates,
+            **({"unrated": outcome.unrated.count} if self.lookups and self.lookups.rates is not None else {}),
             "closing_transactions": counts.closing_transactions,
             "rings": counts.rings.total(),
             "cycles": min(counts.cycles.total(), SATURATED),
@@ -59,6 +77,11 @@ class Scan:
             "saturated": counts.cycles.total() >= SATURATED,
             "search_seconds": round(outcome.search_seconds, 6),
         }
+
+    def _has_no_listed_account(self) -> bool:
+        if not self.lookups or not len(listed := from_texts(self.lookups.accounts)):
+            return False
+        return not any(pc.any(pc.is_in(self.file.table[end], listed)).as_py() for end in ("source", "target"))
 
     def summary(self, unit_was_given: bool) -> Iterator[str]:
         """What was read and found, and what a user may have overlooked."""
@@ -70,7 +93,11 @@ class Scan:
             f"{len(times):,} transactions from {format_time(int(times[0]))} to {format_time(int(times[-1]))}"
             + "".join(f", {name} {value}" for name, value in settled if value)
         )
-        yield from file.notes + skipped_rows(file.rejects, file.has_lines)
+        yield from file.notes + skipped_rows(file.rejects, file.has_lines) + describe_lookups(self.lookups)
+        if outcome.unrated.count:
+            yield describe_unrated(outcome.unrated.count, outcome.unrated.assets)
+        if self._has_no_listed_account():
+            yield "hint: none of the accounts that have an owner is in these transactions; are they spelled alike?"
         if outcome.duplicates:
             yield f"{outcome.duplicates:,} repeat an earlier transaction (same id, same content) and count once"
         yield (

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from detectors.streams import DUPLICATE, Counts, Crew, Finding, Rule, Stream, warm_up
+from detectors.streams import DUPLICATE, Counts, Crew, Finding, Lookups, Rule, Stream, Unrated, warm_up
 from monitor.inputs.table import Table, to_columns
 
 _LEAST_ROWS, _MOST_ROWS = 4096, 65_536  # in a batch. Listing takes the least, to bound the findings held at once
@@ -19,16 +19,21 @@ class Outcome:
     duplicates: int = 0
     incomplete: int = 0
     search_seconds: float = 0
+    unrated: Unrated = field(default_factory=Unrated)
 
     def add(self, other: "Outcome") -> None:
         self.counts.add(other.counts)
         self.duplicates += other.duplicates
         self.incomplete += other.incomplete
+        self.unrated.count += other.unrated.count
+        for asset in other.unrated.assets:
+            self.unrated.name(asset)
 
 
 def scan_table(
     table: Table,
     rule: Rule,
+    lookups: Lookups | None,
     outcome: Outcome,
     *,
     threads: int,
@@ -39,7 +44,10 @@ def scan_table(
     """Yield the findings and fill in `outcome`. The first `context_rows` rows only fill the window."""
     with closing(Crew(threads)) as crew:
         warm_up(crew, counting)
-        stream = Stream([rule], crew, counting=counting, history=[to_columns(table.slice(0, context_rows))])
+        context = to_columns(table.slice(0, context_rows))
+        if lookups:
+            lookups.seen(context[:0])  # like the warm-up, this is start-up
+        stream = Stream([rule], crew, counting=counting, lookups=lookups, history=[context])
         size = min(max(table.num_rows // 16, _LEAST_ROWS), _MOST_ROWS) if counting else _LEAST_ROWS
         for start in range(context_rows, table.num_rows, size):
             columns = to_columns(table.slice(start, size))
@@ -50,4 +58,4 @@ def scan_table(
             outcome.incomplete += sum(not finding.complete for finding in findings)
             progress(len(columns))
             yield from findings
-        outcome.counts = stream.counts()
+        outcome.counts, outcome.unrated = stream.counts(), stream.unrated

@@ -41,6 +41,7 @@ class Metrics:
         self.transactions = counter("transactions_total", "Transactions taken into the window")
         self.rejects = counter("rejects_total", "Messages sent to the dead letters", "reason", REJECT_REASONS)
         self.skipped = counter("skipped_total", "Messages that carry nothing new", "reason", SKIP_REASONS)
+        self.unrated = counter("unrated_transactions_total", "Transactions with an amount but no rate")
         self.alerts = counter("alerts_total", "Alerts stored for delivery", "rule")
         self.incomplete = counter("incomplete_searches_total", "Searches that ran out of budget", "rule")
         self.follow_ups = counter("background_searches_total", "What became of them", "outcome", SEARCH_OUTCOMES)

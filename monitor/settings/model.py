@@ -6,11 +6,13 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from detectors.streams import MAX_RULES, Rule
+from detectors.streams import MAX_RULES, Lookups, Rule
 from monitor.alerts.cases import Grouping
 from monitor.errors import UsageError
 from monitor.inputs.ignore import ignored_accounts
-from monitor.settings.connections import KafkaSink, KafkaSource, Sink, Source, StdoutSink
+from monitor.inputs.lookups import describe_lookups, read_lookups
+from monitor.inputs.mapping import Reading
+from monitor.settings.connections import DemoSource, KafkaSink, KafkaSource, Sink, Source, StdoutSink
 from monitor.settings.fields import (
     Address,
     Amount,
@@ -134,6 +136,8 @@ class Settings(Section):
     threads: Annotated[int, Field(ge=1, le=1024)] | None = None
     source: Source
     rules: Annotated[list[RuleSettings], Field(min_length=1, max_length=MAX_RULES)]
+    owners_file: ExistingFile | None = None
+    rates_file: ExistingFile | None = None
     sinks: list[Sink] = [StdoutSink(kind="stdout")]  # noqa: RUF012
     stream: Stream = Stream()
     cases: Cases = Cases()
@@ -144,6 +148,21 @@ class Settings(Section):
     @property
     def mode(self) -> str:
         return self.source.mode if isinstance(self.source, KafkaSource) else "single"
+
+    @property
+    def reading(self) -> Reading:
+        return Reading() if isinstance(self.source, DemoSource) else self.source.reading()
+
+    @cached_property
+    def looked_up(self) -> tuple[Lookups | None, list[str]]:
+        """The owners and rates, and what to say of them. The first use reads the files, and may raise `UsageError`."""
+        notes: list[str] = []
+        lookups = read_lookups(self.owners_file, self.rates_file, self.reading, notes)
+        return lookups, notes + describe_lookups(lookups)
+
+    @property
+    def lookups(self) -> Lookups | None:
+        return self.looked_up[0]
 
     @property
     def longest_window_us(self) -> int:

@@ -73,7 +73,8 @@ class Alertmanager(Sink):
                 "rules": ", ".join(case.rules),
                 "score": str(case.score),
                 "amount": " ".join(filter(None, (case.amount, case.asset))) or "unknown",
-            },
+            }
+            | ({"value": case.value} if case.value else {}),
             "startsAt": format_time(starts * SECOND),
             "endsAt": format_time(ends * SECOND),
             "generatorURL": f"{self._page_url}#case={case.id}",

@@ -17,12 +17,12 @@ def save(database: Database, cases: Collection[CaseFile]) -> None:
         ((case.id, case.score, case.last_us, msgspec.json.encode(case)) for case in cases),
     )
     tags = (
-        (kind, tag, case.id)
+        (kind, name, case.id)
         for case in cases
         for kind, names in (("account", case.accounts), ("rule", case.rules))
-        for tag in names
+        for name in names
     )
-    database.executemany("INSERT OR IGNORE INTO case_tags VALUES (?, ?, ?)", tags)
+    tag(database, tags)
 
 
 def active_since(database: Database, time: int) -> Iterator[CaseFile]:
@@ -37,9 +37,9 @@ def closed_near(database: Database, accounts: Iterable[str], since: int, before:
     return list(map(_decode, bodies.values()))
 
 
-def note_incomplete(database: Database, pairs: Iterable[tuple[str, str]]) -> None:
-    """Each is the id of an incomplete alert and of its case."""
-    database.executemany("INSERT OR IGNORE INTO case_tags VALUES ('incomplete', ?, ?)", pairs)
+def tag(database: Database, tags: Iterable[tuple[str, str, str]]) -> None:
+    """Each is a kind (`account`, `rule`, or `incomplete` for an alert), a name, and the id of a stored case."""
+    database.executemany("INSERT OR IGNORE INTO case_tags VALUES (?, ?, ?)", tags)
 
 
 def with_incomplete(database: Database, alert_id: str) -> CaseFile | None:
@@ -60,7 +60,7 @@ def find(database: Database, case_id: str) -> CaseFile | None:
 def ranked(database: Database, tags: dict[str, str], limit: int, offset: int) -> tuple[int, list[CaseFile]]:
     """How many cases have all the tags (`account`, `rule`), and a page of them, highest score first."""
     condition = " AND ".join(["1", *["id IN (SELECT case_id FROM case_tags WHERE kind = ? AND tag = ?)"] * len(tags)])
-    values = [value for tag in tags.items() for value in tag]
+    values = [value for pair in tags.items() for value in pair]
     total = database.execute(f"SELECT COUNT(*) FROM cases WHERE {condition}", values).fetchone()[0]
     query = f"SELECT body FROM cases WHERE {condition} ORDER BY score DESC, id LIMIT ? OFFSET ?"
     return total, [_decode(body) for (body,) in database.execute(query, [*values, limit, offset])]

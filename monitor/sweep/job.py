@@ -5,6 +5,7 @@ from decimal import Decimal
 import msgspec
 
 from detectors.graphs import usable_cores
+from monitor.inputs.mapping import Reading
 from monitor.settings.model import Settings, Sweep
 from monitor.units import SECOND
 
@@ -18,6 +19,9 @@ class Job(msgspec.Struct, kw_only=True):
     min_amount: Decimal | None
     same_asset: bool
     ignore: list[str]
+    owners_file: str | None
+    rates_file: str | None
+    reading: Reading
     seconds: float
     max_alerts: int
     device: str
@@ -44,6 +48,9 @@ def job_for(settings: Settings) -> Job:
         state_dir=str(settings.state_dir),
         window_us=sweep.window,
         ignore=sorted(sweep.ignored()),
+        owners_file=str(settings.owners_file) if settings.owners_file else None,
+        rates_file=str(settings.rates_file) if settings.rates_file else None,
+        reading=settings.reading,
         seconds=sweep.time_limit / SECOND,
         threads=settings.threads or usable_cores(),
         **sweep.model_dump(include=copied),

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from detectors.graphs import Arcs
-from detectors.streams import Transaction
-from monitor.inputs.table import Numbers, Table, concatenated, numbers
+from detectors.streams import Lookups, Transaction
+from monitor.inputs.lookups import read_lookups
+from monitor.inputs.table import Numbers, Table, concatenated, from_texts, numbers, to_columns
 from monitor.store import blocks
 from monitor.store.database import Database, transaction
 from monitor.sweep.job import Job
@@ -35,20 +36,37 @@ def _once_each(table: Table) -> Table:
     return table.filter(keep)
 
 
+def _as_seen(table: Table, lookups: Lookups | None) -> Table:
+    """With further columns, named as in `Transaction`, for what is looked up."""
+    if not lookups:
+        return table
+    source, target, value = map(from_texts, lookups.seen(to_columns(table)))
+    table = table.append_column("source_owner", source).append_column("target_owner", target)
+    return table if lookups.rates is None else table.append_column("value", value)
+
+
+def _ends(table: Table) -> list[Any]:
+    """The sources and the targets, and then their owners if those are given."""
+    return [table[name] for name in ("source", "target", "source_owner", "target_owner") if name in table.column_names]
+
+
 def read_window(database: Database, job: Job) -> Table:
     """One consistent view: the transactions of the sweep's window that pass its filters."""
-    tables, ignored = [], pa.array(job.ignore, pa.large_string())
-    may_repeat = False
+    lookups, ignored = (
+        read_lookups(job.owners_file, job.rates_file, job.reading, []),
+        pa.array(job.ignore, pa.large_string()),
+    )
+    tables, worth, may_repeat = [_as_seen(concatenated([]), lookups)], "value" if job.rates_file else "amount", False
     with transaction(database, writing=False):
         for shard, standing in blocks.standings(database).items():
-            since = standing.clock - job.window_us
-            for table, _, _ in blocks.read_blocks(database, shard, since):
+            for block in blocks.read_blocks(database, shard, standing.clock - job.window_us):
+                table = _as_seen(block.table, lookups)
                 tables.append(
-                    table if job.min_amount is None else table.filter(_at_least(table["amount"], job.min_amount))
+                    table if job.min_amount is None else table.filter(_at_least(table[worth], job.min_amount))
                 )
             may_repeat |= bool((history := blocks.history(database, shard)) and history.has_deferred)
     table = _once_each(concatenated(tables)) if may_repeat else concatenated(tables)
-    return table.filter(pc.invert(pc.or_(*(pc.is_in(table[end], ignored) for end in ("source", "target")))))
+    return table.filter(pc.invert(reduce(pc.or_, (pc.is_in(end, ignored) for end in _ends(table)))))
 
 
 def _numbered(*columns: Any) -> tuple[Any, Numbers]:
@@ -59,13 +77,13 @@ def _numbered(*columns: Any) -> tuple[Any, Numbers]:
 
 @dataclass
 class View:
-    """Arc `i` is row `i` of the table. With `same_asset`, a vertex is an account in one asset."""
+    """Arc `i` is row `i` of the table. With `same_asset`, a vertex is an account, or its owner, in one asset."""
 
     table: Table
     same_asset: bool
 
     def __post_init__(self) -> None:
-        self._names, ends = _numbered(self.table["source"], self.table["target"])
+        self._names, ends = _numbered(*_ends(self.table)[-2:])
         self._assets, assets = _numbered(self.table["asset"]) if self.same_asset else (pa.array([""]), ends[:1] * 0)
         self._keys, ends = np.unique(np.resize(assets, len(ends)) << 32 | ends, return_inverse=True)
         self.accounts = len(self._names)

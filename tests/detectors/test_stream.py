@@ -69,7 +69,7 @@ def feed(rng, detector, arrivals):
 
 def rings_of(finding):
     return Counter(
-        {(r.transactions[-1], tuple(t.source for t in r.transactions)): r.cycle_count for r in finding.rings}
+        {(r.transactions[-1], tuple(t.vertices[0] for t in r.transactions)): r.cycle_count for r in finding.rings}
     )
 
 

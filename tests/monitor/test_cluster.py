@@ -22,6 +22,10 @@ def cluster():
 def test_alerts_and_circuits_are_those_of_one_machine(cluster, tmp_path):
     payments, remote = random_payments(1, 3000), ("--scheduler", cluster.scheduler_address)
     assert scan(tmp_path, payments, *remote) == scan(tmp_path, payments)
+    (tmp_path / "owners").write_text("account,owner\na1,ann\na2,ann\nabsent,bob\n")
+    (tmp_path / "rates").write_text("asset,rate\nEUR,1.08\n")
+    lookups = "--owners", tmp_path / "owners", "--rates", tmp_path / "rates", "--min-amount", 100
+    assert scan(tmp_path, payments, *lookups, *remote) == scan(tmp_path, payments, *lookups) != []
     arguments = "circuits", tmp_path / "clean.jsonl.txt", "--max-length", 4
     arguments[1].write_text("".join(f"{it['source']} {it['target']}\n" for it in payments[:200]))
     alone = sorted(ringwatch(*arguments).stdout.splitlines())

@@ -9,7 +9,8 @@ from monitor.service.health import Health
 from monitor.service.metrics import Metrics
 from monitor.settings.load import load_settings
 from monitor.web.server import Server
-from tests.support import RULE, ringwatch, tool, triangle, write_lines
+from tests.monitor.test_lookups import RATES, U_TURN
+from tests.support import RULE, ringwatch, scan, tool, triangle, write_lines
 
 MARKUP = "</script><img src=x onerror=alert(1)>{script}"
 PAYMENTS = triangle("big-", amount="1234567.50", asset="EUR") + triangle(MARKUP, 100, amount="5")
@@ -91,3 +92,14 @@ def test_off_loopback_the_page_is_closed_without_a_token(daemons):
     settings, metrics = load_settings(str(daemons(http={"listen": "0.0.0.0:1"}).config)), Metrics()
     request = make_mocked_request("GET", "/", {"Host": "localhost"})
     assert Server(settings, metrics, Health(metrics, 1))._refusal(request).status == 403
+
+
+def test_the_report_shows_owners_and_values_and_finds_a_case_by_a_real_account(page, tmp_path):
+    (tmp_path / "owners").write_text(f"account,owner\nann-1,{MARKUP}\nann-2,{MARKUP}\n")
+    (tmp_path / "rates").write_text(RATES)
+    options = "--owners", tmp_path / "owners", "--rates", tmp_path / "rates", "--report", tmp_path / "report.html"
+    scan(tmp_path, U_TURN, *options)
+    page.goto((tmp_path / "report.html").as_uri() + "#account=ann-2")
+    expect(page.locator("#cases li")).to_contain_text("worth 1,005")
+    expect(page.locator("#case td").nth(2)).to_contain_text("ann-1 of </script><img")
+    expect(page.locator("#case td").nth(5)).to_have_text("1,100")

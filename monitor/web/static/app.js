@@ -24,11 +24,14 @@ async function get(path) {
   return response.json();
 }
 
+const involves = (item, name) =>
+  item.accounts.includes(name) || item.rings.some((ring) => ring.transactions.some((hop) => [hop.source, hop.target].includes(name)));
+
 const backend = report
   ? {
       cases({ account, rule }) {
         const name = /^0x[0-9a-f]+$/i.test(account) ? account.toLowerCase() : account;
-        const found = report.cases.filter((it) => (!name || it.accounts.includes(name)) && (!rule || it.rules.includes(rule)));
+        const found = report.cases.filter((it) => (!name || involves(it, name)) && (!rule || it.rules.includes(rule)));
         return { total: found.length, cases: found.slice(0, listed) };
       },
       case: (id) => report.cases.find((it) => it.id === id),
@@ -51,6 +54,9 @@ const level = (score) => (score >= 60 ? "high" : score >= 40 ? "medium" : "low")
 const route = (accounts, most) => [...accounts, accounts[0]].map((name) => isolate(shorten(name, most))).join(" → ");
 const accountLink = (account, most = 44) => html("a", { href: linkTo({ account }), title: account }, shorten(account, most));
 
+const party = (account, owner) => [accountLink(account), owner !== account && [html("span", { class: "muted" }, " of "), accountLink(owner)]];
+const worth = (value, most) => (value ? `worth ${money(value.replace(/^([1-9]\d*\.\d\d)\d+$/, "$1…"), "", most)}` : "");
+
 function table(columns, rows) {
   const cell = (tag, content, index) => html(tag, { class: columns[index].startsWith("#") ? "number" : "" }, content);
   return html("div", { class: "scroll" }, html("table", {},
@@ -62,7 +68,7 @@ function caseItem(item, current) {
   const details = [item.returned_share != null && `${percent(item.returned_share)} back`, duration(item.duration_seconds), plural(item.alert_count, "alert")];
   return html("li", {}, html("a", { href: linkTo({ case: item.id, ring: "" }), "aria-current": item.id === current },
     html("span", { class: `score ${level(item.score)}` }, String(Math.round(item.score))),
-    html("span", {}, html("b", {}, money(item.amount, item.asset, 16) || plural(item.ring.length, "account"))),
+    html("span", {}, html("b", {}, money(item.amount, item.asset, 16) || worth(item.value, 16) || plural(item.ring.length, "account"))),
     html("span", {}, route(item.ring.slice(0, 8), 14)),
     html("span", { class: "muted" }, details.filter(Boolean).join(" · "))));
 }
@@ -71,6 +77,7 @@ function caseView(item, chosen) {
   const ring = item.rings[chosen] ?? item.rings[0];
   const points = Object.entries(weights).map(([name, weight]) =>
     [FACTOR_NAMES[name], item.factors[name], `${(item.factors[name] * weight).toFixed(1)} of ${weight}`]);
+  const hasValues = Boolean(ring.value || ring.unrated);
   const others = item.rings.map((it, index) => html("a", { href: linkTo({ case: item.id, ring: index }), "aria-current": it === ring },
     `${plural(it.accounts.length, "hop")}, ${moment(it.transactions.at(-1).time).slice(0, 16)}`));
   return [
@@ -79,7 +86,7 @@ function caseView(item, chosen) {
       html("span", { class: "muted" }, `case ${item.id} · ${item.rules.join(", ")} · times in UTC`),
       html("a", { href: `#case=${item.id}` }, "Link to this case")),
     html("dl", {}, facts([
-      ["Went all the way round", money(ring.amount, ring.transactions[0].asset) || "–"],
+      ["Went all the way round", [money(ring.amount, ring.transactions[0].asset), worth(ring.value)].filter(Boolean).join(", ") || "–"],
       ["Came back", percent(ring.returned_share)],
       ["Took", duration(ring.duration_seconds)],
       ["Cycles in this ring", count(ring.cycle_count)],
@@ -94,8 +101,9 @@ function caseView(item, chosen) {
         item.rings.length > 1 && [html("h3", {}, "Highest-scoring rings"), html("div", { class: "chips" }, others)])),
     html("h3", {}, "Timeline"),
     drawTimeline(ring.transactions.slice(0, 1000)),
-    table(["Hop", "Time", "From", "To", "#Amount", "Id"], ring.transactions.slice(0, 1000).map((hop, index) =>
-      [String(index + 1), moment(hop.time), accountLink(hop.source), accountLink(hop.target), money(hop.amount, hop.asset),
+    table(["Hop", "Time", "From", "To", "#Amount", ...(hasValues ? ["#Value"] : []), "Id"], ring.transactions.slice(0, 1000).map((hop, index) =>
+      [String(index + 1), moment(hop.time), party(hop.source, ring.accounts[index]), party(hop.target, ring.accounts[index + 1] ?? ring.accounts[0]),
+        money(hop.amount, hop.asset), ...(hasValues ? [money(hop.value) || (hop.amount ? "no rate" : "")] : []),
         html("span", { title: hop.id ?? "" }, shorten(hop.id ?? "", 20))])),
     item.events.length > 1 && [
       html("h3", {}, "Latest alerts"),

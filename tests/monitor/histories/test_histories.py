@@ -64,6 +64,20 @@ def random_topic(rng, mode):
     return topic, [partition for _, partition, _ in sent]
 
 
+def random_lookups(rng, folder):
+    """Returns them as the reference takes them, and the settings that name their files."""
+    owners = rng.choice([{}, {}, {"a1": "ann", "a2": "ann", "a3": "a0"}])
+    rates = rng.choice([None, None, [("A0", 0, "1"), ("A1", START + 20, "0.5"), ("A1", START + 60, "1.25")]])
+    texts = {
+        "owners_file": owners
+        and "account,owner\n" + "".join(f"{account},{owner}\n" for account, owner in owners.items()),
+        "rates_file": rates and "asset,from,rate\n" + "".join(",".join(map(str, rate)) + "\n" for rate in rates),
+    }
+    folder.mkdir(exist_ok=True)
+    files = {key: folder / key for key, text in texts.items() if text and (folder / key).write_text(text)}
+    return (owners, rates and [(asset, since * 10**6, rate) for asset, since, rate in rates]), files
+
+
 def seen_order(rng, written):
     """Partitions overtake each other, but each keeps its order."""
     spread, counts = rng.choice([0, 3, 40]), Counter()
@@ -72,7 +86,7 @@ def seen_order(rng, written):
         counts[partition] += 1
 
 
-def expected_cycles(rule, topic, without=()):
+def expected_cycles(rule, topic, lookups, without=()):
     distinct = {
         it["id"]: Transaction(
             it["time"] * 10**6, it["sequence"], 0, it.get("source") or it[MISSPELT], it["target"], it["id"],
@@ -82,8 +96,8 @@ def expected_cycles(rule, topic, without=()):
         for offset, it in enumerate(messages)
         if offset << PARTITION_BITS | p not in without
     }  # fmt: skip
-    cycles = naive.cycles(rule.rule, list(distinct.values()))
-    return Counter((cycle[-1].id, *(it.source for it in cycle)) for cycle in cycles)
+    cycles = naive.cycles(rule.rule, [naive.looked_up(it, *lookups) for it in distinct.values()])
+    return Counter((cycle[-1].id, *(it.vertices[0] for it in cycle)) for cycle in cycles)
 
 
 def delivered_cycles(world, name):
@@ -113,8 +127,9 @@ class History:
             for name, most in limits.items():
                 monkeypatch.setattr(module, name, rng.randint(1, most))
         crashing(monkeypatch, self.world)
+        self.lookups, files = random_lookups(rng, folder)
         self.replicas = [
-            Replica(self.world, folder / str(n), order, rules=self._rules(), stream=self.stream, cases=cases)
+            Replica(self.world, folder / str(n), order, rules=self._rules(), stream=self.stream, cases=cases, **files)
             for n, order in enumerate(orders)
         ]
         self.moves = self.mode_allows_moves()
@@ -213,12 +228,14 @@ class History:
         assert not late or "history" in self.stream or self.world.has_gaps
         self.replicas[0].configure(rules=[self.steady, self.passing])
         steady, passing = self.replicas[0].settings.rules
-        found, least = delivered_cycles(self.world, "steady"), expected_cycles(steady, topic, late)
+        found, least = delivered_cycles(self.world, "steady"), expected_cycles(steady, topic, self.lookups, late)
         assert not least - found, "missed"
         if is_single:
             assert found == least
-        assert found.keys() <= expected_cycles(steady, topic).keys(), "invented"
-        assert delivered_cycles(self.world, "passing").keys() <= expected_cycles(passing, topic).keys(), "invented"
+        assert found.keys() <= expected_cycles(steady, topic, self.lookups).keys(), "invented"
+        assert delivered_cycles(self.world, "passing").keys() <= expected_cycles(passing, topic, self.lookups).keys(), (
+            "invented"
+        )
         ends = {p: len(messages) for p, messages in enumerate(topic) if messages}
         assert {p: self.world.commits[p].offsets[p] for p in ends} == ends
 

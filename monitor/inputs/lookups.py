@@ -1,0 +1,163 @@
+"""Read the files of owners and of rates. They change what every rule sees, so one bad line refuses the whole file."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from decimal import Decimal
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from detectors.streams import NEVER, RATE_DIGITS, Lookups, Rate, Texts
+from monitor.errors import UsageError, quote
+from monitor.inputs.delimited import Cells
+from monitor.inputs.files import Opened, damage_explained, naming, open_table
+from monitor.inputs.mapping import Reading, locate
+from monitor.inputs.normalise import Verdicts, read_amounts, read_name, read_time
+from monitor.inputs.numbers import as_text, find_decimal_mark
+from monitor.inputs.table import Numbers, text_buffers
+from monitor.inputs.text import read_bytes
+from monitor.inputs.times import find_date_order, find_time_unit
+
+Listing = str | Path | Opened
+"""A path, or a table in memory."""
+
+_EPOCH_DIGITS = 9
+
+
+@contextlib.contextmanager
+def _opened(listing: Listing, required: Sequence[str], notes: list[str]) -> Iterator[Opened]:
+    """Errors say where."""
+    if isinstance(listing, Opened):
+        try:
+            yield listing
+        except UsageError as error:
+            raise UsageError(str(error).replace("line ", "row ")) from error
+        return
+    with naming(str(listing)), damage_explained():
+        said: list[str] = []
+        data = read_bytes(str(listing))
+        yield open_table(data, Reading(), said, 2, lambda names: all(locate(names, it) for it in required))
+        notes += [f"{listing}: {note.partition('; if not')[0]}" for note in said]
+
+
+def _columns(opened: Opened, required: Sequence[str], *optional: str) -> tuple[dict[str, Any], Numbers]:
+    """By name, and each row's line."""
+    found = {name: at[0] for name in (*required, *optional) if (at := locate(opened.names, name))}
+    if not all(name in found for name in required):
+        listing = ", ".join(quote(name) for name in opened.names[:40])
+        has = "it has no header" if opened.layout and not opened.layout.has_header else f"its columns are {listing}"
+        raise UsageError(f"it needs the columns {' and '.join(required)}, but {has}")
+    cells: Cells = opened.read(sorted(found.values()))
+    for line, problem in cells.problems[:1]:
+        raise UsageError(f"line {line}: {problem}")
+    if not len(cells.lines):
+        raise UsageError("it has no rows")
+    return {name: cells.columns[at].combine_chunks() for name, at in found.items()}, cells.lines
+
+
+def _check(verdicts: Verdicts) -> None:
+    if verdicts.rejects:
+        line, _, problem = min(verdicts.rejects)
+        more = len(verdicts.rejects) - 1
+        raise UsageError(f"line {line}: {problem}" + f" ({more:,} more cannot be used either)" * bool(more))
+
+
+def _read_owners(opened: Opened) -> tuple[Texts, Texts]:
+    columns, lines = _columns(opened, ("account", "owner"))
+    verdicts = Verdicts(lines)
+    accounts, owners = (read_name(name, [column], verdicts, required=True) for name, column in columns.items())
+    _check(verdicts)
+    encoded = accounts.dictionary_encode()
+    _, firsts = np.unique(numbers := encoded.indices.to_numpy(), return_index=True)
+    if (row := pc.index(pc.equal(owners, owners.take(firsts[numbers])), False).as_py()) >= 0:
+        first = int(firsts[numbers[row]])
+        raise UsageError(
+            f"line {lines[row]}: the account {quote(accounts[row].as_py())} has the owner "
+            f"{quote(owners[row].as_py())}, but {quote(owners[first].as_py())} on line {lines[first]}"
+        )
+    return Texts(*text_buffers(encoded.dictionary)), Texts(*text_buffers(owners.take(firsts)))
+
+
+def _own_or_given(find: Callable[[], str | None], given: str | None) -> str | None:
+    """The file may well be written in another way than the transactions, so its own evidence comes first."""
+    try:
+        return find()
+    except UsageError:
+        if given:
+            return given
+        raise
+
+
+def _starts(column: Any, lines: Numbers, given: Reading) -> Numbers:
+    """When each rate starts to hold. One with no time always has."""
+    times, rows = (
+        np.full(len(lines), -NEVER),
+        np.flatnonzero(pc.not_equal(as_text(column), "").to_numpy(zero_copy_only=False)),
+    )
+    column, lines = column.take(rows), lines[rows]
+    if len(rows):
+        reading = Reading(time_zone=given.time_zone)
+        if column.type == pa.string():
+            order = _own_or_given(lambda: find_date_order(column, lines), given.date_order)
+            reading = replace(reading, date_order=order)
+        if not pa.types.is_temporal(column.type) and (unit := find_time_unit(column)):
+            is_small = unit == "s" and pc.max(pc.binary_length(as_text(column))).as_py() < _EPOCH_DIGITS
+            if is_small and not given.time_unit:
+                raise UsageError(
+                    f"line {lines[0]}: the time {quote(as_text(column)[0].as_py())} could count days or seconds. "
+                    "Write dates, or give --time-unit if it counts as the transactions' times do"
+                )
+            reading = replace(reading, time_unit=given.time_unit if is_small else unit)
+        times[rows] = read_time([column], reading, verdicts := Verdicts(lines))
+        _check(verdicts)
+    return times
+
+
+def _read_rates(opened: Opened, given: Reading) -> list[Rate]:
+    columns, lines = _columns(opened, ("asset", "rate"), "from")
+    verdicts, mark, semicolons = Verdicts(lines), None, bool(opened.layout and opened.layout.delimiter == ";")
+    if columns["rate"].type == pa.string():
+        mark = _own_or_given(lambda: find_decimal_mark(columns["rate"], lines, "rate", semicolons), given.decimal_mark)
+    assets = read_name("asset", [columns["asset"]], verdicts, required=True)
+    values = read_amounts(columns["rate"], Reading(decimal_mark=mark), verdicts, "rate")
+    verdicts.reject(pc.equal(values, "").to_numpy(zero_copy_only=False), "missing_field", values, lambda _: "no rate")
+    _check(verdicts)
+    starts = _starts(columns["from"], lines, given).tolist() if "from" in columns else [-NEVER] * len(lines)
+    rates = map(Rate, assets.to_pylist(), starts, map(Decimal, values.to_pylist()))
+    rows = sorted(zip(rates, lines.tolist(), strict=True), key=lambda row: (*row[0][:2], row[1]))
+    for rate, line in rows:
+        _, digits, exponent = rate.value.as_tuple()
+        if max(len(digits), -int(exponent), rate.value.adjusted() + 1) > RATE_DIGITS:
+            raise UsageError(f"line {line}: the rate {quote(str(rate.value))} takes over {RATE_DIGITS} digits")
+    for (earlier, first_line), (rate, line) in pairwise(rows):
+        if rate[:2] == earlier[:2] and rate.value != earlier.value:
+            raise UsageError(
+                f"line {line}: the asset {quote(rate.asset)} has the rate {rate.value}, but {earlier.value} for the "
+                f"same time on line {first_line}. A column named from says when each starts to hold"
+            )
+    return [rate for rate, _ in rows]
+
+
+def read_lookups(owners: Listing | None, rates: Listing | None, given: Reading, notes: list[str]) -> Lookups | None:
+    """`given` says how the transactions are read. `notes` gets what a user may have overlooked."""
+    lookups = Lookups()
+    if owners is not None:
+        with _opened(owners, ("account", "owner"), notes) as opened:
+            lookups = Lookups(*_read_owners(opened))
+    if rates is not None:
+        with _opened(rates, ("asset", "rate"), notes) as opened:
+            lookups = replace(lookups, rates=_read_rates(opened, given))
+    return None if owners is None and rates is None else lookups
+
+
+def describe_lookups(lookups: Lookups | None) -> list[str]:
+    accounts = len(lookups.accounts.offsets) - 1 if lookups else 0
+    assets = len({rate.asset for rate in lookups.rates or ()}) if lookups else 0
+    return [f"accounts with an owner: {accounts:,}"] * bool(accounts) + [f"assets with a rate: {assets:,}"] * bool(
+        assets
+    )
