@@ -114,20 +114,20 @@ def _with_spokes(chunk: int, payments: Payments, hub: bool) -> Table:
 
 def hub(folder: Path) -> Iterator[Row]:
     payments = Payments(accounts=200_000_000, chunk_rows=_CHUNK_ROWS, chunk_us=DAY // 300)
-    streams = [[_with_spokes(chunk, payments, flag) for chunk in range(280)] for flag in (True, False)]
-    neighbours = pa.concat_tables(streams[0]).filter((pc.field("source") == "hub") | (pc.field("target") == "hub"))
+    traffic = [[_with_spokes(chunk, payments, flag) for chunk in range(280)] for flag in (True, False)]
+    neighbours = pa.concat_tables(traffic[0]).filter((pc.field("source") == "hub") | (pc.field("target") == "hub"))
     distinct = len(pa.chunked_array(neighbours["source"].chunks + neighbours["target"].chunks).unique()) - 1
 
-    def run(rule: Rule, stream: list[Table]) -> float:
+    def run(rule: Rule, tables: list[Table]) -> float:
         with closing(Crew(THREADS)) as crew:
             stream, began = Stream([rule], crew, counting=True), time.perf_counter()
-            for table in stream:
+            for table in tables:
                 stream.feed(to_columns(table))
             return time.perf_counter() - began
 
     for kind in ("temporal", "bounded"):
         rule = Rule(kind=kind, window_us=DAY, max_length=6)
-        with_hub, without = alternate(*(partial(run, rule, stream) for stream in streams))
+        with_hub, without = alternate(*(partial(run, rule, tables) for tables in traffic))
         yield Row(
             f"a hub with {distinct:,} neighbours, {kind}",
             seconds(with_hub),
