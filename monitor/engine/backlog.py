@@ -6,9 +6,10 @@ from monitor.engine.owed import Found, Result
 from monitor.service import logs
 from monitor.service.metrics import Metrics
 from monitor.settings.model import Stream
-from monitor.store import searches
+from monitor.store import searches, terms
 from monitor.store.database import Database
 from monitor.store.searches import FOLLOW_UP, Entry, Search
+from monitor.store.terms import Terms
 from monitor.units import SECOND
 
 _LOGGED_PER_TICK = 5
@@ -17,8 +18,8 @@ _LOGGED_PER_TICK = 5
 class Backlog:
     """All its methods run inside the engine's transaction."""
 
-    def __init__(self, database: Database, settings: Stream, metrics: Metrics) -> None:
-        self.waiting = searches.count(database, False)
+    def __init__(self, database: Database, settings: Stream, present: Terms, metrics: Metrics) -> None:
+        self.waiting, self.terms = searches.count(database, False), present
         self._database, self._settings, self._metrics = database, settings, metrics
         self._follow_ups, self._logged = searches.count(database, False, [FOLLOW_UP]), 0
 
@@ -41,6 +42,8 @@ class Backlog:
                 self._follow_ups += not parked
             if parked:
                 self._own_up("no_room", search.alert_id)
+            if entry.terms and entry.terms == self.terms.key:
+                terms.save(self._database, self.terms)
             searches.add(self._database, [(entry, search)], parked)
             self.waiting += not parked
 
@@ -61,6 +64,7 @@ class Backlog:
         database, self._logged = self._database, 0
         if expired := searches.expire_parked(database, self._settings.dead_letter_retention / SECOND):
             logs.error("deleted parked searches past their retention: their cycles are missed", count=expired)
+        terms.delete_unused(database, self.terms)
         self.waiting, self._follow_ups = searches.count(database, False), searches.count(database, False, [FOLLOW_UP])
         self._metrics.unfinished.set(self.waiting)
         self._metrics.parked.set(searches.count(database, True))

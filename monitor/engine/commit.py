@@ -45,7 +45,7 @@ class Engine:
         self._windows = Windows(database, settings, crew, metrics, self._heartbeat)
         self._rejects, self._backlog = (
             Rejects(database, settings.stream, metrics),
-            Backlog(database, settings.stream, metrics),
+            Backlog(database, settings.stream, owed.terms_of(settings), metrics),
         )
         clock = max((standing.clock for standing in blocks.standings(database).values()), default=-NEVER)
         with self.committing():
@@ -78,12 +78,11 @@ class Engine:
 
     def _found(self, shard: int, place: int, finding: Finding) -> Found:
         self._heartbeat()
-        rule = self.settings.rules[finding.rule]
-        alert = build_alert(rule.name, finding)
+        alert = build_alert(self.settings.rules[finding.rule].name, finding)
         if finding.complete:
             return Found(place, alert, None)
         small = finding if self._backlog.has_room else replace(finding, unfinished=[])
-        return Found(place, alert, owed.follow_up(shard, place, alert, rule.rule, small))
+        return Found(place, alert, owed.follow_up(shard, place, alert, self._backlog.terms, small))
 
     def _take(self, delivery: Delivery) -> Verdicts:
         shard, times = self._windows.shards[delivery.shard], numbers(delivery.table, "time")
@@ -109,9 +108,7 @@ class Engine:
             pairs = zip(*(numbers(offered.table, name)[late].tolist() for name in ("time", "position")), strict=True)
             triggers = ((when, position, place_of(position)) for when, position in pairs)
             partitions = None if delivery.replayed else shard.assigned
-            self._backlog.add(
-                owed.first_searches(delivery.shard, triggers, partitions, self.settings.longest_window_us)
-            )
+            self._backlog.add(owed.first_searches(delivery.shard, triggers, partitions, self._backlog.terms))
         self._rejects.save(offered, verdicts)
         self._rejects.count_unrated(unrated)
         self.memory.enforce(self._windows.streams)
@@ -174,6 +171,7 @@ class Engine:
         taken = {name: getattr(settings, name) for name in (*RELOADED, "looked_up")}
         self.settings = self.settings.model_copy(update=taken | {"stream": stream})
         self._publisher.filing.settings, self._rejects.named = self.settings, Unrated()
+        self._backlog.terms = owed.terms_of(self.settings)
         self._windows.reload(self.settings)
         for rule in settings.rules:
             self._metrics.alerts.labels(rule.name)
@@ -230,7 +228,7 @@ class Engine:
             with self.committing():
                 place = self._next_places(1)
                 self._backlog.add(
-                    owed.takeover(self._database, 0, place, partitions, handover, shard.offsets)
+                    owed.takeover(self._database, 0, place, partitions, handover, shard.offsets, self._backlog.terms)
                     for partitions, handover in too_far_back
                 )
                 self._publish([self._found(0, place, finding) for finding in findings])

@@ -96,7 +96,7 @@ class History:
         if (last := blocks.last_before_a_jump(database, self._shard, max(cutoff, -NEVER), _TRUSTED_BYTES)) is not None:
             cutoff = last - window_us - settings.stream.allowed_lateness
         if (owed := searches.oldest_time(database, self._shard)) is not None:
-            cutoff = min(cutoff, owed - window_us)
+            cutoff = min(cutoff, owed)
         if settings.mode == "replicated":
             cutoff = min(cutoff, self.unreported_from(settings.stream.allowed_lateness) - window_us)
         if (deleted := blocks.delete_before(database, self._shard, max(cutoff, -NEVER))) is not None:

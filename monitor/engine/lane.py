@@ -8,7 +8,7 @@ import threading
 from collections.abc import Iterator
 
 from detectors.streams import SLICE_STEPS, Crew, Interrupted
-from monitor.engine.owed import Result, Searcher
+from monitor.engine.owed import Result, Searcher, terms_of
 from monitor.settings.model import Settings
 from monitor.store import searches
 from monitor.store.database import Database, connect
@@ -23,7 +23,7 @@ class Lane:
     """It only reads the store, oldest search first. The engine collects and commits the results."""
 
     def __init__(self, settings: Settings, threads: int) -> None:
-        self.settings = settings
+        self.settings, self._terms = settings, (settings, terms_of(settings))
         self._threads, self._results, self._stopping = threads, queue.SimpleQueue[Result](), threading.Event()
         self._done: set[int] = set()  # but perhaps not yet committed
         self._made = self._collected = 0
@@ -44,12 +44,14 @@ class Lane:
         waiting: dict[int, Entry] = {number: entry for number, entry in entries.items() if number not in self._done}
         settings, there_were = self.settings, bool(waiting)
         limits = settings.stream.finish_timeout / SECOND, settings.stream.max_memory
+        if self._terms[0] is not settings:
+            self._terms = settings, terms_of(settings)
 
         def is_over() -> bool:
             return self._stopping.is_set() or self.settings is not settings
 
         with contextlib.suppress(Interrupted):
-            for result in Searcher(database, settings, crew, is_over, *limits).run_all(waiting):
+            for result in Searcher(database, settings, crew, is_over, *limits, known=self._terms[1]).run_all(waiting):
                 while self._made - self._collected > _MOST_UNCOLLECTED and not self._stopping.wait(0.02):
                     pass
                 self._made += 1 + len(result.found)

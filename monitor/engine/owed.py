@@ -14,12 +14,12 @@ from monitor.alerts.build import build_alert
 from monitor.alerts.records import Alert
 from monitor.engine.shard import STEP_ROWS
 from monitor.inputs.table import numbers, split_position, to_columns
-from monitor.service import logs
-from monitor.settings.model import Settings
-from monitor.store import blocks, searches
+from monitor.settings.model import DEFAULT_BUDGET, Settings
+from monitor.store import blocks, searches, terms
 from monitor.store.blocks import Offsets, within
 from monitor.store.database import Database, transaction
 from monitor.store.searches import FIRST, FOLLOW_UP, TAKEOVER, Entry, Search
+from monitor.store.terms import Terms
 
 _PASS_BYTES = 8 << 20  # of stored blocks: a pass may always read this much, to serve more searches at once
 _PASS_ROWS = 1 << 20
@@ -44,30 +44,44 @@ class Result:
     parked_for: str | None = None
 
 
+def terms_of(settings: Settings) -> Terms:
+    return Terms({it.name: it.rule for it in settings.rules}, settings.lookups)
+
+
 def first_searches(
-    shard: int, triggers: Iterable[tuple[int, int, int]], owned: frozenset[int] | None, window_us: int
+    shard: int, triggers: Iterable[tuple[int, int, int]], owned: frozenset[int] | None, under: Terms
 ) -> Iterator[tuple[Entry, Search]]:
     """Each has triggers that are close in time, so that it needs little history."""
-    buckets: dict[int, list[tuple[int, int, int]]] = {}
+    buckets, window_us = dict[int, list[tuple[int, int, int]]](), under.longest_window_us
     for trigger in triggers:
         buckets.setdefault(trigger[0] // max(window_us, 1), []).append(trigger)
     for bucket in buckets.values():
         for some in (bucket[start : start + STEP_ROWS] for start in range(0, len(bucket), STEP_ROWS)):
-            yield Entry(FIRST, some[0][2], shard, min(some)[0], max(some)[0]), Search(owned=owned, triggers=some)
+            entry = Entry(FIRST, some[0][2], shard, min(some)[0] - window_us, max(some)[0] + window_us, under.key)
+            yield entry, Search(owned=owned, triggers=some)
 
 
-def follow_up(shard: int, place: int, alert: Alert, rule: Rule, finding: Finding) -> tuple[Entry, Search]:
+def follow_up(shard: int, place: int, alert: Alert, under: Terms, finding: Finding) -> tuple[Entry, Search]:
     """With its own transactions if the finding has them: it is then quick, however large the window."""
     search, trigger = Search(alert.id, alert.rule, owned=finding.owned), finding.trigger
+    rule = under.rules[alert.rule]
     if finding.unfinished:
         search.rule, search.transactions = replace(rule, ignore=frozenset()), finding.unfinished
-        return Entry(FOLLOW_UP, place, None, None, None), search
+        return Entry(FOLLOW_UP, place), search
     search.triggers = [(trigger.time, trigger.position, place)]
-    return Entry(FOLLOW_UP, place, shard, trigger.time, trigger.time), search
+    return Entry(
+        FOLLOW_UP, place, shard, trigger.time - rule.window_us, trigger.time + rule.window_us, under.key
+    ), search
 
 
 def takeover(
-    database: Database, shard: int, place: int, partitions: frozenset[int], handover: Offsets, offsets: Offsets
+    database: Database,
+    shard: int,
+    place: int,
+    partitions: frozenset[int],
+    handover: Offsets,
+    offsets: Offsets,
+    under: Terms,
 ) -> tuple[Entry, Search]:
     """Of all that has come since the first row that is not below the handover point."""
     start: Offsets = {}
@@ -80,7 +94,7 @@ def takeover(
             start[partition] = max(start.get(partition, 0), offset + 1)
         after = blocks.next_start(database, shard, boundary.block + 1)
         start = blocks.rewound(start, after.offsets if after else offsets)  # the log may have been cut back since
-    return Entry(TAKEOVER, place, shard, -NEVER, NEVER), Search(owned=partitions, between=(start, offsets))
+    return Entry(TAKEOVER, place, shard, -NEVER, NEVER, under.key), Search(owned=partitions, between=(start, offsets))
 
 
 class _TooLargeError(Exception):
@@ -89,7 +103,10 @@ class _TooLargeError(Exception):
 
 @dataclass
 class Searcher:
-    """`timeout_seconds` bounds each follow-up, and `most_bytes` the window that is built from the history."""
+    """`timeout_seconds` bounds each follow-up, and `most_bytes` the window that is built from the history.
+
+    A search goes by the terms under which it became owed. Those that are `known` need not be read from the store.
+    """
 
     database: Database
     settings: Settings
@@ -98,11 +115,26 @@ class Searcher:
     timeout_seconds: float = float("inf")
     most_bytes: int | None = None
     budgeted: bool = True
+    known: Terms | None = None
+    _read: tuple[str, Terms] | None = None
     _deadline: float = float("inf")
 
     def _heartbeat(self) -> None:
         if self.is_stopping() or time.monotonic() > self._deadline:
             raise Interrupted
+
+    def _terms(self, entry: Entry) -> Terms:
+        assert entry.terms
+        if self.known and self.known.key == entry.terms:
+            return self.known
+        if not self._read or self._read[0] != entry.terms:
+            self._read = entry.terms, terms.read(self.database, entry.terms)
+        return self._read[1]
+
+    def _budget(self, name: str, rule: Rule) -> int | None:
+        """The present one, as an operator must be able to end a search that has none."""
+        present = {it.name: it.rule.budget_steps for it in self.settings.rules}
+        return present.get(name, rule.budget_steps or DEFAULT_BUDGET) if self.budgeted else None
 
     def _finish(self, number: int, entry: Entry, search: Search) -> Result:
         assert search.rule
@@ -131,17 +163,17 @@ class Searcher:
             rows = (low.take(partitions, mode="clip") <= offsets) & (offsets < high.take(partitions, mode="clip"))
             pairs = zip(*(numbers(table, name)[rows].tolist() for name in ("time", "position")), strict=True)
             triggers += [(when, position, entry.place) for when, position in pairs]
-        result.further[:0] = first_searches(entry.shard, triggers, search.owned, self.settings.longest_window_us)
+        result.further[:0] = first_searches(entry.shard, triggers, search.owned, self._terms(entry))
         return result
 
     def _gather(self, waiting: dict[int, Entry], first: Search) -> dict[int, Search]:
         """The first search, and those that one pass over little more of the history can serve as well."""
-        lead, window_us = next(iter(waiting.values())), self.settings.longest_window_us
-        alike = {n: it for n, it in waiting.items() if (it.kind, it.shard) == (lead.kind, lead.shard)}
+        lead = next(iter(waiting.values()))
+        alike = {
+            n: it for n, it in waiting.items() if (it.kind, it.shard, it.terms) == (lead.kind, lead.shard, lead.terms)
+        }
         times = {
-            n: (it.oldest - window_us, it.newest + window_us)
-            for n, it in alike.items()
-            if it.oldest is not None and it.newest is not None
+            n: (it.oldest, it.newest) for n, it in alike.items() if it.oldest is not None and it.newest is not None
         }
         stored = blocks.spans(
             self.database, lead.shard or 0, min(times.values())[0], max(it[1] for it in times.values())
@@ -175,20 +207,19 @@ class Searcher:
             if not wanted:
                 return
 
-    def _pass(self, shard: int, kind: str, chosen: dict[int, Search]) -> Iterator[Result]:
+    def _pass(self, shard: int, kind: str, under: Terms, chosen: dict[int, Search]) -> Iterator[Result]:
         """Build a window from the history, and search each trigger when its turn comes."""
         lead, is_follow_up = next(iter(chosen.values())), kind == FOLLOW_UP
-        named = [it for it in self.settings.rules if not is_follow_up or it.name == lead.rule_name]
+        names = [lead.rule_name] if is_follow_up else list(under.rules)
         results = {number: Result(number, kind, search.alert_id) for number, search in chosen.items()}
-        if not named:
-            logs.warning("searches stay parked until their rule is back", rule=lead.rule_name, count=len(results))
-            yield from (replace(result, parked_for="no_rule") for result in results.values())
-            return
+        rules = [
+            replace(under.rules[it], budget_steps=None if is_follow_up else self._budget(it, under.rules[it]))
+            for it in names
+        ]
         owners = {trigger[:2]: (n, trigger[2]) for n, search in reversed(chosen.items()) for trigger in search.triggers}
-        left, window_us = Counter(number for number, _ in owners.values()), max(it.window for it in named)
+        left, window_us = Counter(number for number, _ in owners.values()), max(it.window_us for it in rules)
         since, until = min(owners)[0] - window_us, max(owners)[0] + window_us
-        rules = [it.rule if self.budgeted and not is_follow_up else replace(it.rule, budget_steps=None) for it in named]
-        lookups = self.settings.lookups
+        lookups = under.lookups
         stream = Stream(
             rules, self.crew, lateness_us=until - since, lookups=lookups, owned=lead.owned, heartbeat=self._heartbeat
         )
@@ -214,9 +245,9 @@ class Searcher:
                 if is_follow_up and not findings:  # a search can run out of budget where there is no cycle
                     findings = [Finding(0, 0, some.transaction(0))]
                 for finding in findings:
-                    (number, place), rule = owners[finding.trigger.time, finding.trigger.position], named[finding.rule]
-                    alert = build_alert(rule.name, finding, chosen[number].alert_id or None)
-                    more = None if finding.complete else follow_up(shard, place, alert, rule.rule, finding)
+                    number, place = owners[finding.trigger.time, finding.trigger.position]
+                    alert = build_alert(names[finding.rule], finding, chosen[number].alert_id or None)
+                    more = None if finding.complete else follow_up(shard, place, alert, under, finding)
                     results[number].found.append(Found(place, alert, more))
                 left.subtract(numbers_here)
                 yield from (results.pop(number) for number in dict.fromkeys(numbers_here) if not left[number])
@@ -235,7 +266,7 @@ class Searcher:
                 yield self._list_takeover(number, entry, search)
             elif chosen := self._gather(waiting, search):
                 try:
-                    for result in self._pass(entry.shard, entry.kind, dict(chosen)):
+                    for result in self._pass(entry.shard, entry.kind, self._terms(entry), dict(chosen)):
                         del chosen[result.number]
                         yield result
                 except _TooLargeError:

@@ -14,7 +14,7 @@ REJECT_REASONS = (
 )
 SKIP_REASONS = ("duplicate", "tombstone", "unchanged")
 SWEEP_OUTCOMES = ("complete", "cut_off", "failed")
-SEARCH_OUTCOMES = ("finished", "timed_out", "no_room", "no_rule")
+SEARCH_OUTCOMES = ("finished", "timed_out", "no_room")
 
 _SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 

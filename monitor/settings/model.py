@@ -32,6 +32,7 @@ from monitor.units import DAY, SECOND
 _DEFAULT_MAX_LENGTH = 10
 _LATE_DAYS = 7
 _MINUTE = 60 * SECOND
+DEFAULT_BUDGET = 1_000_000
 
 
 class Filters(Section):
@@ -57,7 +58,7 @@ class RuleSettings(Filters):
     hop_ratio: tuple[Amount, Amount] | None = None
     engine: str = "auto"
     max_rings: Count = 10
-    budget_steps: Annotated[int, Field(ge=0, lt=2**62)] = 1_000_000
+    budget_steps: Annotated[int, Field(ge=0, lt=2**62)] = DEFAULT_BUDGET
 
     @cached_property
     def rule(self) -> Rule:
@@ -136,8 +137,8 @@ class Settings(Section):
     threads: Annotated[int, Field(ge=1, le=1024)] | None = None
     source: Source
     rules: Annotated[list[RuleSettings], Field(min_length=1, max_length=MAX_RULES)]
-    owners_file: ExistingFile | None = None
-    rates_file: ExistingFile | None = None
+    owners_file: LocalPath | None = None
+    rates_file: LocalPath | None = None
     sinks: list[Sink] = [StdoutSink(kind="stdout")]  # noqa: RUF012
     stream: Stream = Stream()
     cases: Cases = Cases()

@@ -58,12 +58,14 @@ CREATE INDEX captured_rows_by_age ON captured_rows (shard, seen_at);
 CREATE TABLE block_starts (block INTEGER PRIMARY KEY REFERENCES blocks ON DELETE CASCADE, min_time INTEGER NOT NULL);
 CREATE TABLE searches (
     id INTEGER PRIMARY KEY AUTOINCREMENT, kind TEXT NOT NULL, parked INTEGER NOT NULL, made_at REAL NOT NULL,
-    place INTEGER NOT NULL, shard INTEGER, oldest INTEGER, newest INTEGER, body BLOB NOT NULL
+    place INTEGER NOT NULL, shard INTEGER, oldest INTEGER, newest INTEGER, terms TEXT, body BLOB NOT NULL
 );
 CREATE INDEX searches_by_place ON searches (parked, kind, place, made_at);
 CREATE INDEX searches_by_time ON searches (shard, oldest);
-INSERT INTO searches SELECT id, 'follow-up', 0, strftime('%s', 'now'), 0, NULL, NULL, NULL, body FROM unfinished;
+CREATE INDEX searches_by_terms ON searches (terms);
+INSERT INTO searches SELECT id, 'follow-up', 0, strftime('%s', 'now'), 0, NULL, NULL, NULL, NULL, body FROM unfinished;
 DROP TABLE unfinished;
+CREATE TABLE terms (key TEXT NOT NULL, start INTEGER NOT NULL, part BLOB NOT NULL, PRIMARY KEY (key, start));
 CREATE TABLE unfiled (
     id INTEGER PRIMARY KEY AUTOINCREMENT, place INTEGER NOT NULL, key TEXT NOT NULL, body BLOB NOT NULL
 );

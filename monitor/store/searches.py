@@ -29,15 +29,16 @@ class Search(msgspec.Struct, omit_defaults=True):
 class Entry(NamedTuple):
     kind: str
     place: int
-    shard: int | None  # `None` if it needs no block, and then also the times between which its triggers lie
-    oldest: int | None
-    newest: int | None
+    shard: int | None = None  # `None` if it needs no block, and then also all that follows
+    oldest: int | None = None  # the times between which it needs them
+    newest: int | None = None
+    terms: str | None = None  # their key
 
 
 def add(database: Database, searches: Iterable[tuple[Entry, Search]], parked: bool = False) -> None:
     rows = ((parked, time.time(), *entry, msgspec.json.encode(search)) for entry, search in searches)
     columns = f"parked, made_at, {', '.join(Entry._fields)}, body"
-    database.executemany(f"INSERT INTO searches ({columns}) VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
+    database.executemany(f"INSERT INTO searches ({columns}) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
 
 
 def entries(database: Database, parked: bool, most: int) -> dict[int, Entry]:
