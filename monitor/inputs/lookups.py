@@ -20,38 +20,46 @@ from monitor.inputs.mapping import Reading, locate
 from monitor.inputs.normalise import Verdicts, read_amounts, read_name, read_time
 from monitor.inputs.numbers import as_text, find_decimal_mark
 from monitor.inputs.table import Numbers, text_buffers
-from monitor.inputs.text import read_bytes
+from monitor.inputs.text import is_unicode, read_bytes
 from monitor.inputs.times import find_date_order, find_time_unit
 
 Listing = str | Path | Opened
 """A path, or a table in memory."""
 
 _EPOCH_DIGITS = 9
+_NO_VALUES = ("#N/A", "N/A", "n/a", "#REF!", "NULL", "null", "\\N", "None", "nan", "NaN")  # they would join strangers
 
 
 @contextlib.contextmanager
-def _opened(listing: Listing, required: Sequence[str], notes: list[str]) -> Iterator[Opened]:
-    """Errors say where."""
+def _opened(
+    listing: Listing, required: Sequence[str], encoding: str | None, notes: list[str]
+) -> Iterator[tuple[Opened, list[str]]]:
+    """Errors say where, and so does what is added to the list."""
     if isinstance(listing, Opened):
         try:
-            yield listing
+            yield listing, notes
         except UsageError as error:
             raise UsageError(str(error).replace("line ", "row ")) from error
         return
     with naming(str(listing)), damage_explained():
         said: list[str] = []
         data = read_bytes(str(listing))
-        yield open_table(data, Reading(), said, 2, lambda names: all(locate(names, it) for it in required))
+        reading = Reading(encoding=None if is_unicode(data) else encoding)
+        yield open_table(data, reading, said, 2, lambda names: all(locate(names, it) for it in required)), said
         notes += [f"{listing}: {note.partition('; if not')[0]}" for note in said]
 
 
-def _columns(opened: Opened, required: Sequence[str], *optional: str) -> tuple[dict[str, Any], Numbers]:
+def _columns(
+    opened: Opened, notes: list[str], required: Sequence[str], *optional: str
+) -> tuple[dict[str, Any], Numbers]:
     """By name, and each row's line."""
     found = {name: at[0] for name in (*required, *optional) if (at := locate(opened.names, name))}
     if not all(name in found for name in required):
         listing = ", ".join(quote(name) for name in opened.names[:40])
         has = "it has no header" if opened.layout and not opened.layout.has_header else f"its columns are {listing}"
         raise UsageError(f"it needs the columns {' and '.join(required)}, but {has}")
+    if unused := [quote(name) for at, name in enumerate(opened.names) if at not in found.values()]:
+        notes.append(f"only columns named {', '.join((*required, *optional))} count, not {', '.join(unused[:40])}")
     cells: Cells = opened.read(sorted(found.values()))
     for line, problem in cells.problems[:1]:
         raise UsageError(f"line {line}: {problem}")
@@ -67,11 +75,16 @@ def _check(verdicts: Verdicts) -> None:
         raise UsageError(f"line {line}: {problem}" + f" ({more:,} more cannot be used either)" * bool(more))
 
 
-def _read_owners(opened: Opened) -> tuple[Texts, Texts]:
-    columns, lines = _columns(opened, ("account", "owner"))
+def _read_owners(opened: Opened, notes: list[str]) -> tuple[Texts, Texts]:
+    columns, lines = _columns(opened, notes, ("account", "owner"))
     verdicts = Verdicts(lines)
     accounts, owners = (read_name(name, [column], verdicts, required=True) for name, column in columns.items())
+    for names in (accounts, owners):
+        broken = pc.match_substring(names, "\n").to_numpy(zero_copy_only=False)
+        verdicts.reject(broken, "bad_text", names, lambda it: f"{quote(it)} has a line break: is a quote left open?")
     _check(verdicts)
+    if (row := pc.index(pc.is_in(owners, pa.array(_NO_VALUES, owners.type)), True).as_py()) >= 0:
+        raise UsageError(f"line {lines[row]}: {quote(owners[row].as_py())} is no owner: leave the account out")
     encoded = accounts.dictionary_encode()
     _, firsts = np.unique(numbers := encoded.indices.to_numpy(), return_index=True)
     if (row := pc.index(pc.equal(owners, owners.take(firsts[numbers])), False).as_py()) >= 0:
@@ -118,11 +131,18 @@ def _starts(column: Any, lines: Numbers, given: Reading) -> Numbers:
     return times
 
 
-def _read_rates(opened: Opened, given: Reading) -> list[Rate]:
-    columns, lines = _columns(opened, ("asset", "rate"), "from")
+def _read_rates(opened: Opened, notes: list[str], given: Reading) -> list[Rate]:
+    columns, lines = _columns(opened, notes, ("asset", "rate"), "from")
     verdicts, mark, semicolons = Verdicts(lines), None, bool(opened.layout and opened.layout.delimiter == ";")
     if columns["rate"].type == pa.string():
         mark = _own_or_given(lambda: find_decimal_mark(columns["rate"], lines, "rate", semicolons), given.decimal_mark)
+        if not (opened.layout and given.decimal_mark == mark):  # a rate often has three decimals
+            texts, grouping = as_text(columns["rate"]), "." if mark == "," else ","
+            unclear = pc.match_substring_regex(texts, rf"^[1-9]\d?\d?[{grouping}]\d{{3}}$").to_numpy(
+                zero_copy_only=False
+            )
+            hint = "could have a decimal mark or a thousands separator: write all rates with one mark and no separator"
+            verdicts.reject(unclear, "bad_amount", texts, lambda it: f"the rate {quote(it)} {hint}")
     assets = read_name("asset", [columns["asset"]], verdicts, required=True)
     values = read_amounts(columns["rate"], Reading(decimal_mark=mark), verdicts, "rate")
     verdicts.reject(pc.equal(values, "").to_numpy(zero_copy_only=False), "missing_field", values, lambda _: "no rate")
@@ -147,11 +167,11 @@ def read_lookups(owners: Listing | None, rates: Listing | None, given: Reading, 
     """`given` says how the transactions are read. `notes` gets what a user may have overlooked."""
     lookups = Lookups()
     if owners is not None:
-        with _opened(owners, ("account", "owner"), notes) as opened:
-            lookups = Lookups(*_read_owners(opened))
+        with _opened(owners, ("account", "owner"), given.encoding, notes) as (opened, said):
+            lookups = Lookups(*_read_owners(opened, said))
     if rates is not None:
-        with _opened(rates, ("asset", "rate"), notes) as opened:
-            lookups = replace(lookups, rates=_read_rates(opened, given))
+        with _opened(rates, ("asset", "rate"), given.encoding, notes) as (opened, said):
+            lookups = replace(lookups, rates=_read_rates(opened, said, given))
     return None if owners is None and rates is None else lookups
 
 

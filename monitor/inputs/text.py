@@ -76,6 +76,10 @@ def is_plain_text(start: bytes, encoding: str | None) -> bool:
     return line_break == b"\n" and not start.startswith(_GZIP)
 
 
+def is_unicode(data: bytes) -> bool:
+    return bool(_marked_encoding(data)) or _is_utf8(data)
+
+
 def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     """Valid UTF-8 with no byte-order mark and with lines that end in LF. An undecodable byte becomes U+FFFD."""
     for magic, kind in _OTHER_FORMATS.items():

@@ -88,7 +88,7 @@ def read_one(text: str, reading: Reading) -> int:
         microsecond = int(parts["fraction"][:6].ljust(6, "0"))
         time = to_microseconds(datetime(year, month, day, hour, minute, second, microsecond, tzinfo=zone))
     if not EARLIEST <= time <= LATEST:
-        raise ValueError("outside the years 1 to 9999: check the time unit")
+        raise ValueError("outside 0001-01-02 to 9999-12-30: check the time unit")
     return time
 
 

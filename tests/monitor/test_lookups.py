@@ -76,6 +76,10 @@ def test_python_takes_dictionaries_and_tables_and_names_the_argument():
         ("owners", "account,owner\na,ann\nb,\n", "line 3: no owner"),
         ("owners", "account,owner\na,ann\nb,Smith, Bob\nc,cem\n", "line 3: "),
         ("owners", "account,owner\n0xAB,ann\nb,bob\n0xab,cem\n", "line 4: .* 'cem', but 'ann' on line 2"),
+        ("owners", 'account,owner\nx,"Big Co\na,ann\ny,Pipes 5"\n', "line 2: .* line break"),
+        ("owners", "account,owner\na,ann\nb,#N/A\n", "line 3: '#N/A' is no owner"),
+        ("rates", "asset;rate\nEUR;1.100\nJPY;0,0067\n", "line 2: the rate '1.100' could have"),
+        ("rates", '{"asset": "EUR", "rate": 1.085}\n{"asset": "JPY", "rate": "0,0067"}', "line 1: the rate '1.085'"),
         ("rates", "asset,rate\nEUR,1\nJPY,n/a\n", "line 3: the rate 'n/a' is not a clear number"),
         ("rates", "asset,rate\nEUR,1\nJPY,\n", "line 3: no rate"),
         ("rates", "asset,rate\nEUR,1e-50\n", "line 2: .* over 40 digits"),
@@ -106,6 +110,13 @@ def test_rates_as_they_are_saved(text, tmp_path):
     assert set(lookups.rates) == {Rate("EUR", -NEVER, Decimal("1.5")), Rate("EUR", 1_119_600 * 10**6, Decimal("2.25"))}
 
 
+def test_a_file_has_the_transactions_encoding_unless_it_is_unicode_and_unused_columns_are_named(tmp_path):
+    for encoding in ("cp1251", "utf-8", "utf-16"):
+        path, notes = written(tmp_path / "owners", "account,owner,since\na,Иван,2020\n".encode(encoding)), []
+        assert read_lookups(path, None, Reading(encoding="cp1251"), notes).owners.at(0) == "Иван"
+        assert notes == [f"{path}: only columns named account, owner count, not 'since'"]
+
+
 def test_both_files_reload_and_a_ring_that_spans_the_reload_is_found_also_from_the_history(daemons, files):
     owners, rates = written(files[0], "account,owner\nx,y\n"), written(files[1], "asset,rate\nJPY,0.0067\n")
     rules, ahead = [RULE | {"hop_ratio": [0.9, 1]}], [payment(f"a{n}", "p", "q", 10**5 + n) for n in range(20)]
@@ -117,6 +128,9 @@ def test_both_files_reload_and_a_ring_that_spans_the_reload_is_found_also_from_t
     assert daemon.metric("ringwatch_reloads_total", outcome="refused") == 1 and "line 4" in daemon.log
     for command in (["check-config"], ["sweep", "--config"]):
         assert "owners.csv: line 4" in ringwatch(*command, daemon.config, status=2).stderr
+    owners.unlink()
+    assert "owners.csv: " in ringwatch("check-config", daemon.config, status=2).stderr
+    ringwatch("finish", "--config", daemon.config)
     written(owners, OWNERS), written(rates, RATES)
     daemon.reload()
     daemon.feed(U_TURN[1:]).until_alerts(1)
