@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from monitor.inputs.debezium import UPDATE_CHANGES
 from monitor.inputs.table import PARTITION_BITS, Numbers, Table, concatenated, is_in_event_order, numbers
@@ -15,6 +14,8 @@ LEAST_ROOM = 500
 """A buffer with fewer messages than this must be read into."""
 
 _LOOKAHEAD = 9
+_STRIDES = (1, 3, 10, 30, 100)  # between a row's witnesses, so that a run of up to 500 cannot vouch for itself
+_UNJUDGED = LEAST_ROOM // 2
 _NO_ROWS = np.empty(0, np.int64)
 EARLIEST, _LATEST = np.iinfo(np.int64).min, np.iinfo(np.int64).max
 
@@ -75,9 +76,12 @@ def _pace(times: Numbers) -> Numbers:
     """The event time that a partition has reached at each row. A row newer than most of those after it sets none."""
     if (times[1:] >= times[:-1]).all():
         return times
-    following = sliding_window_view(np.append(times[1:], [_LATEST] * _LOOKAHEAD), _LOOKAHEAD)
-    witnesses = np.minimum(np.arange(len(times))[::-1], _LOOKAHEAD)
-    ahead = 2 * (following < times[:, None]).sum(axis=1) > witnesses
+    ahead, following = np.zeros(len(times), bool), np.arange(len(times))[::-1]
+    for stride in _STRIDES:
+        older, witnesses = np.zeros(len(times), np.int8), np.minimum(following // stride, _LOOKAHEAD)
+        for step in range(stride, (_LOOKAHEAD + 1) * stride, stride):
+            older[:-step] += times[step:] < times[:-step]
+        ahead |= (2 * older > witnesses) & (older > (stride > 1))  # one distant row with an old date proves nothing
     return np.maximum.accumulate(np.where(ahead, EARLIEST, times))
 
 
@@ -124,8 +128,9 @@ def release(buffers: dict[int, Buffer], most: int) -> Release | None:
         count = int(np.searchsorted(offsets, buffer.fence)) if silent else len(offsets)
         pace = paces(table.slice(0, count)) if table is not None and count else _NO_ROWS
         if len(buffers) > 1 and not buffer.stalled and (buffer.read < buffer.fence if silent else buffer.has_more):
-            if len(buffer.letters) < LEAST_ROOM - _LOOKAHEAD:  # or else there may be no room to read more
-                pace = pace[:-_LOOKAHEAD]  # the last rows cannot be judged until more have been read
+            # The last rows cannot be judged until more have been read, for which there must be room.
+            if (unjudged := min(_UNJUDGED, LEAST_ROOM - 1 - len(buffer.letters))) > 0:
+                pace = pace[:-unjudged]
             limit = min(limit, pace[-1] if len(pace) else EARLIEST)
         if buffer.released < buffer.read:
             candidates[partition] = table, offsets, pace

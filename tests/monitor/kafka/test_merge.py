@@ -40,3 +40,22 @@ def test_a_backlog_comes_out_in_time_order_despite_outliers_and_what_is_below_th
     assert all(silent == (offset < fences.get(partition, 0)) for _, partition, offset, silent in rows)
     usual = [(not silent, time) for time, _, _, silent in rows if abs(time) != 10**9]
     assert usual == sorted(usual)
+
+
+@pytest.mark.parametrize("run", [5, 20, 100, 500])
+def test_a_run_of_rows_that_are_dated_ahead_does_not_hold_their_partition_back(run):
+    partitions = {p: list(range(p, 8000, 2)) for p in range(2)}
+    partitions[1][1000:1000] = range(10**9, 10**9 + run)
+    buffers = {p: Buffer(released=0, read=len(times), end=len(times)) for p, times in partitions.items()}
+    for p, times in partitions.items():
+        positions = [offset << PARTITION_BITS | p for offset in range(len(times))]
+        buffers[p].tables = [pa.table({"time": times, "sequence": [0] * len(times), "position": positions})]
+    taken = release(buffers, 10**6)
+    assert [it for it in taken.table.take(taken.order)["time"].to_pylist() if it < 10**9] == list(range(8000))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_nor_does_a_run_that_has_only_partly_been_read(seed):
+    partitions = {p: list(range(p, 3000, 2)) for p in range(2)}
+    partitions[1][500:500] = range(10**9, 10**9 + 100)
+    assert [row[0] for row in merged(random.Random(seed), partitions, {}) if row[0] < 10**9] == list(range(3000))
