@@ -199,6 +199,11 @@ class Engine:
         """How far everything has been searched."""
         return self._windows.standing().offsets
 
+    @property
+    def has_whole_windows(self) -> bool:
+        """Whether none is halfway through a rebuild."""
+        return all(shard.history.facts.is_searching for shard in self._windows.shards.values())
+
     def notes(self) -> dict[str, str]:
         return notes.read(self._database)
 

@@ -31,4 +31,5 @@ class Progress(NamedTuple):
 
     offsets: Offsets
     window_from: Offsets  # where to start reading to rebuild the window
+    history_from: Offsets  # in sharded mode, where to start to have the history too
     owned: frozenset[int] | None  # in replicated mode, the partitions for which this holds

@@ -6,7 +6,7 @@ from copy import copy
 import numpy as np
 
 from detectors.streams import NEVER
-from monitor.inputs.table import Numbers, numbers
+from monitor.inputs.table import PARTITION_BITS, Numbers, numbers
 from monitor.settings.model import Settings
 from monitor.store import blocks, searches
 from monitor.store.blocks import Block, BlockWriter, Offsets, Standing
@@ -26,6 +26,7 @@ class History:
         self._database, self._shard, self._writer = database, shard, BlockWriter(database, shard)
         self._saved: blocks.History | None = None
         self._recent: Numbers = np.empty(0, np.int64)
+        self._first_block = self._first_offset = 0
         for block, _ in blocks.starts_backwards(database, shard) if standing.clock > -NEVER else ():
             self._recent = np.append(numbers(blocks.read_block(database, block).table, "time"), self._recent)[-_QUORUM:]
             if len(self._recent) == _QUORUM:
@@ -42,6 +43,17 @@ class History:
     def latest_time(self) -> int:
         """Where the last few are."""
         return int(np.sort(last := self._recent[-9:])[len(last) // 2]) if len(self._recent) else -NEVER
+
+    @property
+    def first_offset(self) -> int:
+        """For a shard of one partition: from where its blocks can be read again."""
+        if self.facts.whole_from > -NEVER:
+            start = blocks.next_start(self._database, self._shard, self._first_block)
+            if start and start.block != self._first_block:
+                positions = numbers(blocks.read_block(self._database, start.block).table, "position")
+                self._first_block = start.block
+                self._first_offset = start.offsets.get(self._shard, int(positions.min()) >> PARTITION_BITS)
+        return self._first_offset
 
     def has_few_after(self, time: int) -> bool:
         """Whether the transactions after `time` are too few to say how far the stream is."""
@@ -84,7 +96,7 @@ class History:
         return min(start.clock - lateness_us, blocks.earliest_from(self._database, start.block)) if start else NEVER
 
     def rewind(self, limits: Offsets) -> None:
-        self.facts.reported = blocks.rewound(self.facts.reported, limits)
+        self.facts.reported, self._first_block = blocks.rewound(self.facts.reported, limits), 0
         self._writer = BlockWriter(self._database, self._shard)  # it remembers the offsets of its last blocks
 
     def expire(self, settings: Settings, clock: int, horizon: int) -> None:

@@ -143,7 +143,7 @@ class Shard:
         else:
             since, replaying = history.facts.whole_from, bool(delivery.replayed)
             verdicts = stream.feed(columns, STEP_ROWS, report=report, history_from=since, everywhere=replaying).verdicts
-        self.offsets = self.offsets | delivery.offsets
+        self.offsets, history.facts.is_searching = self.offsets | delivery.offsets, not delivery.silent
         if verdicts.any():
             block = block._replace(table=table.filter((verdicts == ACCEPTED) | (verdicts == DEFERRED)))
             history.facts.has_deferred |= DEFERRED in verdicts

@@ -45,6 +45,9 @@ class Windows:
         return Progress(
             offsets={partition: offset for shard in shards for partition, offset in shard.offsets.items()},
             window_from={partition: start.get(partition, 0) for offsets, start in starts for partition in offsets},
+            history_from={
+                p: it.history.first_offset for p, it in self.shards.items() if self._settings.mode == "sharded"
+            },
             owned=self.shards[0].owned if 0 in self.shards else None,
         )
 

@@ -38,6 +38,7 @@ class History(msgspec.Struct):
     whole_from: int  # they hold every transaction from this time on
     after_gap: bool = False  # the source has passed over rows, and `whole_from` waits for the next to come
     has_deferred: bool = False  # they may hold a repeat, as a row that is too late for the window is stored unchecked
+    is_searching: bool = False  # its last rows were searched, so it is not halfway through a rebuild
     forgone: Offsets = {}
     reported: Offsets = {}  # for a replica: a handover point that holds for every partition
 

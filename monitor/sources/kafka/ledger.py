@@ -37,6 +37,7 @@ class Commit(NamedTuple):
     window: int
     trail: Trail
     is_ours: bool  # or else it was set by hand, or by a client that leaves no sign
+    history: int | None = None
 
 
 class _DeniedError(UnavailableError):
@@ -101,7 +102,7 @@ class Ledger:
         if with_handovers:
             await self._read_format_1_handovers(marks, plain)
         return {p: Commit(rows[p]["offset"], windows.get(p, -1), Trail(), p in windows) for p in plain} | {
-            p: Commit(rows[p]["offset"], mark.window, mark.trail, True) for p, mark in marks.items()
+            p: Commit(rows[p]["offset"], mark.window, mark.trail, True, mark.history) for p, mark in marks.items()
         }
 
     async def read_handovers(self) -> None:
@@ -137,7 +138,9 @@ class Ledger:
         offsets = {partition: offset for partition, offset in progress.offsets.items() if partition in trails}
         behind = {partition: trails[partition].before(offset) for partition, offset in offsets.items()}
         marks = {
-            p: Mark(FORMAT_VERSION, progress.window_from[p], behind[p]) for p in sorted(partitions) if p in offsets
+            p: Mark(FORMAT_VERSION, progress.window_from[p], behind[p], progress.history_from.get(p))
+            for p in sorted(partitions)
+            if p in offsets
         }
         if progress.owned is not None:
             epochs = {partition: trail.last_epoch for partition, trail in behind.items() if trail.epochs}

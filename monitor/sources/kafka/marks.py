@@ -48,6 +48,7 @@ class Mark(msgspec.Struct, omit_defaults=True):
     ringwatch: int  # the format
     window: int  # where to start reading to rebuild the window; -1 if that is not known
     trail: Trail = Trail()
+    history: int | None = None  # where to start to have the history too, if a partition's new owner should
     piece: tuple[int, int, str] | None = None  # of its owner's `Handover`: the checksum, an index and the text
 
 

@@ -16,6 +16,7 @@ from monitor.sources.kafka.trail import Claim, Cut, Trail
 from monitor.store.blocks import Offsets
 
 _NO_COMMIT = Commit(-1, -1, Trail(), False)
+_HISTORY_MESSAGES = 5_000_000  # at most, or as many as the window has: a partition's alerts wait while they are read
 
 
 def as_notes(trails: Mapping[int, Trail]) -> dict[str, str]:
@@ -28,6 +29,7 @@ class Places:
         self.stored: Offsets = {}
         self._settings, self._pipeline, self._metrics = settings, pipeline, metrics
         self._trails: dict[int, Trail] = {}
+        self._goes_by_store = False
 
     def _pass_loss(self, what: str, remedy: str) -> None:
         """Stop, or go on loudly."""
@@ -49,6 +51,8 @@ class Places:
             self._trails = dict.fromkeys(self._trails, Trail(topic_id))
             await self._rewind(dict.fromkeys(range(1 << 16), 0), self._trails)
         self.stored = await self._pipeline.call(lambda engine: engine.hold(shards))
+        is_whole = await self._pipeline.call(lambda engine: engine.has_whole_windows)
+        self._goes_by_store = is_whole and self._settings.mode == "single"
 
     async def _rewind(self, limits: Offsets, trails: Mapping[int, Trail]) -> None:
         await self._pipeline.call(lambda engine: engine.rewind(limits, as_notes(trails)))
@@ -59,8 +63,11 @@ class Places:
             commit if commit.trail.is_of(topic_id) and (commit.is_ours or partition not in self.stored) else _NO_COMMIT
         )
 
-    def start(self, partition: int, topic_id: str) -> tuple[Cursor, Buffer]:
-        """At the stored offset, however old, so that the history has no gap; without one, where the window begins."""
+    def start(self, partition: int, topic_id: str, beginning: int) -> tuple[Cursor, Buffer]:
+        """At the stored offset, however old, so that the history has no gap; without one, where the group says.
+
+        A single daemon's store that is behind the group is a backup. It searches again, or it would lack those cases.
+        """
         stored, commit = self.stored.get(partition, -1), self._commit(partition, topic_id)
         claims = [
             Claim(stored, self._trails.get(partition, Trail()).before(stored), by_group=False),
@@ -69,7 +76,11 @@ class Places:
         furthest = max(claims, key=lambda claim: claim.offset)
         trail = msgspec.structs.replace(furthest.trail, topic_id=topic_id)
         start = stored if stored >= 0 else commit.window
-        fence = -1 if self._settings.mode == "replicated" else commit.offset
+        if stored < 0 and commit.history is not None:
+            most = max(_HISTORY_MESSAGES, commit.offset - commit.window)
+            start = min(start, max(commit.history, beginning, start - most))
+        searches_all = self._settings.mode == "replicated" or (self._goes_by_store and stored >= 0)
+        fence = -1 if searches_all else commit.offset
         if max(start, 0) < fence:
             logs.info("rebuilding the window from the topic", partition=partition, first=max(start, 0), last=fence - 1)
         snapshot = trail.snapshot_at(start)

@@ -18,7 +18,7 @@ from monitor.engine.pipeline import Pipeline
 from monitor.inputs.messages import Messages
 from monitor.inputs.table import SCHEMA, numbers, split_position
 from monitor.kafka.brokers import Brokers
-from monitor.kafka.topic import Topic
+from monitor.kafka.topic import BEGINNING, Topic
 from monitor.service import logs
 from monitor.service.health import Health, UnavailableError
 from monitor.service.metrics import Metrics
@@ -182,7 +182,10 @@ class Kafka:
         await places.load(topic_id, shards)
         await self._learn_commits()
         while True:
-            starts = {partition: places.start(partition, topic_id) for partition in sorted(partitions)}
+            beginnings = (
+                await self._topic.offsets(partitions - places.stored.keys(), BEGINNING) if self._sharded else {}
+            )
+            starts = {p: places.start(p, topic_id, beginnings.get(p, 0)) for p in sorted(partitions)}
             fetcher = Fetcher(self._topic, {p: cursor for p, (cursor, _) in starts.items()}, places.pass_gap)
             buffers = {partition: buffer for partition, (_, buffer) in starts.items()}
             self._reader = reader = Reader(self._topic, fetcher, buffers, self._decoding, self._state_dir)

@@ -7,7 +7,7 @@ import sqlite3
 from argparse import Namespace
 from dataclasses import dataclass, field
 
-from detectors.streams import PARTITION_BITS, Crew
+from detectors.streams import NEVER, PARTITION_BITS, Crew
 from monitor.commands import state
 from monitor.engine.commit import Engine
 from monitor.engine.delivery import Delivery
@@ -104,7 +104,8 @@ class Replica:
             self._go_on(self.engine.hold([0]), self.world.commits.keys() if self.world.mode == "replicated" else ())
 
     def _go_on(self, stored, committed):
-        self.offsets = {p: self.world.commits[p].window_from[p] for p in committed} | stored
+        commits = {p: self.world.commits[p] for p in committed}
+        self.offsets = {p: min(it.window_from[p], it.history_from.get(p, NEVER)) for p, it in commits.items()} | stored
         gaps = [p for p, offset in self.offsets.items() if offset > stored.get(p, 0)]
         self.world.has_gaps |= bool(gaps)
         self.engine.pass_over({p * (self.world.mode == "sharded") for p in gaps})

@@ -1,6 +1,9 @@
 """Where Kafka meets another feature: backlogs, replays, refusals and failing sinks."""
 
+import shutil
+
 import pytest
+from confluent_kafka import TopicPartition
 
 from tests.monitor.kafka.support import START, names, on, source, spread
 from tests.support import RULE, json_lines, payment, ringwatch, triangle
@@ -53,3 +56,41 @@ def test_a_replica_with_a_failing_sink_holds_up_no_window_and_another_takes_over
         replica.until(lambda replica=replica: 0 < replica.metric("ringwatch_window_transactions") < 400)
     failing.kill()
     sound.until(lambda: len(set(names(sound.alerts))) == 600)
+
+
+@pytest.mark.parametrize("deleted", [0, 2])
+def test_a_partition_that_moves_brings_its_history_as_far_as_kafka_has_it(deleted, broker, daemons):
+    topic, hour = broker.topic(), 3600
+    gone, kept = triangle("gone", START, asset="EUR"), triangle("kept", START + 30 * hour, asset="EUR")
+    live = [payment(n, f"s{n}", f"t{n}", START + n * hour // 10, asset="EUR") for n in range(1, 600)]
+    settings = {"source": source(broker, topic, mode="sharded"), "rules": [RULE | {"same_asset": True}]}
+    first, sent = daemons(**settings).start(), 0
+    for some in (gone[:2], live[:299], kept[:2], live[300:500], live[500:]):
+        broker.produce(topic, on(0, some))
+        first.until_taken(sent := sent + len(some))
+    first.until(lambda: broker.committed(topic) == sent)
+    first.stop()
+    broker.administer(lambda admin: admin.delete_records([TopicPartition(topic, 0, deleted)]))
+    heir = daemons(**settings).start()
+    broker.produce(topic, on(0, [gone[2], kept[2]]))
+    heir.until(lambda: broker.committed(topic) == sent + 2)
+    assert sorted(names(heir.alerts)) == ["gone", "kept"][bool(deleted) :]
+    assert [it["reason"] for it in heir.dead_letters()] == ["late"] * bool(deleted) and "missed" not in heir.log
+
+
+def test_a_restored_backup_gets_back_the_cases_that_came_after_it(broker, daemons, tmp_path):
+    topic = broker.topic(2)
+    rings = [(n % 2, hop) for n in range(40) for hop in triangle(f"r{n}", START + 3 * n)]
+    broker.produce(topic, rings[:30])
+    daemon = daemons(source=source(broker, topic)).start()
+    daemon.until_alerts(10)
+    ringwatch("backup", "--config", daemon.config, tmp_path / "backup")
+    broker.produce(topic, rings[30:])
+    daemon.until(lambda: broker.committed(topic) == 120)
+    cases, alerts = daemon.query("SELECT id FROM cases ORDER BY id"), {it["id"] for it in daemon.alerts}
+    daemon.stop()
+    shutil.rmtree(daemon.state)
+    shutil.move(tmp_path / "backup", daemon.state)
+    daemon.start().until_taken(90)
+    daemon.until(lambda: daemon.query("SELECT id FROM cases ORDER BY id") == cases)
+    assert len(cases) == 40 and {it["id"] for it in daemon.alerts} == alerts
