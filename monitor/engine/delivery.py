@@ -20,6 +20,7 @@ class Delivery:
     letter_for: Callable[[int, Reject], Letter]  # for a row of the table that the window refuses
     offsets: Offsets  # those that have advanced
     silent: bool = False  # already alerted on: only fill the window
+    held_from: int | None = None  # how far back the rows go that the source has read but holds back, if it says
     replayed: Sequence[int] = ()  # the dead letters that this replaces
     changes: Numbers | None = None  # if the rows come from a database: the `Change` that brought each
     notes: Mapping[str, str] = field(default_factory=dict)  # what the source needs to understand its offsets again

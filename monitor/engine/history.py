@@ -100,13 +100,14 @@ class History:
         self._writer = BlockWriter(self._database, self._shard)  # it remembers the offsets of its last blocks
 
     def expire(self, settings: Settings, clock: int, horizon: int) -> None:
-        """Delete some of what is older than the window, late transactions, owed searches and other replicas need."""
+        """Delete some of what is older than the window, late and held rows, owed searches and other replicas need."""
         database, window_us = self._database, settings.longest_window_us
         if len(self._recent) < _QUORUM and self.facts.whole_from == -NEVER:
             return
         cutoff = min(min(clock, self.settled_time) - settings.stored_us, horizon)
         if (last := blocks.last_before_a_jump(database, self._shard, max(cutoff, -NEVER), _TRUSTED_BYTES)) is not None:
             cutoff = last - window_us - settings.stream.allowed_lateness
+        cutoff = min(cutoff, self.facts.held_from - window_us)
         if (owed := searches.oldest_time(database, self._shard)) is not None:
             cutoff = min(cutoff, owed)
         if settings.mode == "replicated":

@@ -144,6 +144,8 @@ class Shard:
             since, replaying = history.facts.whole_from, bool(delivery.replayed)
             verdicts = stream.feed(columns, STEP_ROWS, report=report, history_from=since, everywhere=replaying).verdicts
         self.offsets, history.facts.is_searching = self.offsets | delivery.offsets, not delivery.silent
+        if delivery.held_from is not None:
+            history.facts.held_from = delivery.held_from
         if verdicts.any():
             block = block._replace(table=table.filter((verdicts == ACCEPTED) | (verdicts == DEFERRED)))
             history.facts.has_deferred |= DEFERRED in verdicts

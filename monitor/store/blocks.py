@@ -39,6 +39,7 @@ class History(msgspec.Struct):
     after_gap: bool = False  # the source has passed over rows, and `whole_from` waits for the next to come
     has_deferred: bool = False  # they may hold a repeat, as a row that is too late for the window is stored unchecked
     is_searching: bool = False  # its last rows were searched, so it is not halfway through a rebuild
+    held_from: int = NEVER  # the source has rows from this time on that it has yet to hand on
     forgone: Offsets = {}
     reported: Offsets = {}  # for a replica: a handover point that holds for every partition
 

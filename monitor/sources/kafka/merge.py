@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from detectors.streams import NEVER
 from monitor.inputs.debezium import UPDATE_CHANGES
 from monitor.inputs.table import PARTITION_BITS, Numbers, Table, concatenated, is_in_event_order, numbers
 from monitor.store.blocks import Offsets
@@ -70,6 +71,7 @@ class Release(NamedTuple):
     letters: list[Letter]
     offsets: Offsets
     silent: bool
+    held_from: int | None = None  # how far back the rows that stay in the buffers go
 
 
 def _pace(times: Numbers) -> Numbers:
@@ -118,6 +120,12 @@ def _sorted_by(pace: Numbers, ties: list[Numbers]) -> Numbers:
     return order
 
 
+def _held_from(buffers: dict[int, Buffer]) -> int:
+    """But for the oldest few, whose dates may be wrong."""
+    times = np.concatenate([_NO_ROWS, *(numbers(table, "time") for it in buffers.values() for table in it.tables)])
+    return int(np.partition(times, few := min(_LOOKAHEAD, len(times) - 1) // 2)[few]) if len(times) else NEVER
+
+
 def release(buffers: dict[int, Buffer], most: int) -> Release | None:
     """Take up to `most` rows, none ahead of a partition that still has a backlog. An idle one holds nothing back."""
     silent = any(buffer.released < buffer.fence for buffer in buffers.values())
@@ -158,4 +166,4 @@ def release(buffers: dict[int, Buffer], most: int) -> Release | None:
         # Sequence numbers may break ties only if no partition contradicts them: its own order comes first.
         ties = [numbers(merged, name) for name in ("position", "sequence")[: 1 + all(map(is_in_event_order, tables))]]
         order = _sorted_by(np.concatenate(keys), ties)
-    return Release(merged, order, letters, advanced, silent)
+    return Release(merged, order, letters, advanced, silent, _held_from(buffers))

@@ -51,6 +51,7 @@ def _delivery(shard: int, taken: Release) -> Delivery:
         letter_for=lambda row, reject: letter_for_row(table, row if order is None else int(order[row]), reject),
         offsets=taken.offsets,
         silent=taken.silent,
+        held_from=taken.held_from,
         changes=changes if order is None else changes[order],
     )
 

@@ -94,3 +94,14 @@ def test_a_restored_backup_gets_back_the_cases_that_came_after_it(broker, daemon
     daemon.start().until_taken(90)
     daemon.until(lambda: daemon.query("SELECT id FROM cases ORDER BY id") == cases)
     assert len(cases) == 40 and {it["id"] for it in daemon.alerts} == alerts
+
+
+def test_the_history_is_kept_for_rows_that_wait_behind_a_long_run_of_wrong_dates(broker, daemons):
+    topic, ring = broker.topic(2), triangle(start=START + 100)
+    ahead = [payment(f"f{n}", "p", "q", START + 10**7 + n) for n in range(3000)]
+    usual = [payment(n, f"s{n}", f"t{n}", START + 200 + n) for n in range(300_000)]
+    behind = [it | {"id": f"b{n}"} for n, it in enumerate(usual[:20])]
+    broker.produce(topic, on(0, ring[:2] + usual) + on(1, [*ahead, ring[2], *behind]))
+    daemon = daemons(source=source(broker, topic), stream={"allowed_lateness": "1m", "history": "1h"}).start()
+    daemon.until(lambda: broker.committed(topic) == 303_023)
+    assert names(daemon.alerts) == [""] and daemon.dead_letters() == []
