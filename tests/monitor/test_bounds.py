@@ -34,14 +34,16 @@ def test_one_command_finishes_a_parked_search(setting, running, daemons):
     assert [case["alert_count"] for case in daemon.api("cases")["cases"]] == [1]
 
 
-def test_a_parked_search_whose_rule_is_gone_stays_parked(daemons):
+def test_a_parked_search_whose_rule_is_gone_is_finished_under_that_rule(daemons):
     daemon = daemons(rules=[RULE | {"budget_steps": 1}], stream={"finish_backlog": 0}).feed(dense_burst(9)).start()
     daemon.until(lambda: daemon.metric("ringwatch_parked_searches") == 1)
     daemon.stop()
-    for name, finished in (("renamed", 0), ("scan", 1)):
-        daemon.configure(rules=[RULE | {"name": name}])
-        said = json.loads(ringwatch("finish", "--config", daemon.config).stdout)
-        assert said == {"finished": finished, "alerts": finished, "still_parked": 1 - finished}
+    daemon.configure(rules=[RULE | {"name": "renamed", "max_length": 2}])
+    said = json.loads(ringwatch("finish", "--config", daemon.config).stdout)
+    assert said == {"finished": 1, "alerts": 1, "still_parked": 0}
+    cut, follow_up = daemon.start().until_alerts(2)
+    [whole] = scan(daemon.folder, dense_burst(9))
+    assert (follow_up["supersedes"], follow_up["rule"], follow_up["rings"]) == (cut["id"], "scan", whole["rings"])
 
 
 @needs_shared

@@ -100,7 +100,7 @@ def test_a_handover_of_any_size_fits_the_commits_metadata_and_a_torn_one_is_not_
     offsets, epochs = ({p: rng.randrange(most) for p in range(count)} for most in (10**12, 1000))
     handover = Handover("x" * 22, list(range(0, count, 2)), offsets, epochs)
     trail = Trail("x" * 22, ((10**6, 10**12),) * 16, (Snapshot(10**12, 10**12, 10**12),) * 16)
-    texts = [msgspec.json.encode(Mark(2, 10**12, trail, piece)).decode() for piece in handover.pieces()]
+    texts = [msgspec.json.encode(Mark(2, 10**12, trail, 10**12, piece)).decode() for piece in handover.pieces()]
     assert max(map(len, texts)) <= 4096 and len(texts) <= len(handover.partitions)
     marks = [parse_mark(text, "group") for text in rng.sample(texts, len(texts))]
     assert list(whole_handovers(marks)) == [handover] and not list(whole_handovers(marks[1:]))
