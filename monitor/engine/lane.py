@@ -13,6 +13,7 @@ from monitor.settings.model import Settings
 from monitor.store import searches
 from monitor.store.database import Database, connect
 from monitor.store.searches import Entry
+from monitor.store.terms import Terms
 from monitor.units import SECOND
 
 _CONSIDERED = 20_000  # searches, when choosing those that can share a pass
@@ -23,7 +24,8 @@ class Lane:
     """It only reads the store, oldest search first. The engine collects and commits the results."""
 
     def __init__(self, settings: Settings, threads: int) -> None:
-        self.settings, self._terms = settings, (settings, terms_of(settings))
+        self.settings = settings
+        self._terms: tuple[Settings, Terms] | None = None  # made when it works, as that may read files
         self._threads, self._results, self._stopping = threads, queue.SimpleQueue[Result](), threading.Event()
         self._done: set[int] = set()  # but perhaps not yet committed
         self._made = self._collected = 0
@@ -44,7 +46,7 @@ class Lane:
         waiting: dict[int, Entry] = {number: entry for number, entry in entries.items() if number not in self._done}
         settings, there_were = self.settings, bool(waiting)
         limits = settings.stream.finish_timeout / SECOND, settings.stream.max_memory
-        if self._terms[0] is not settings:
+        if not self._terms or self._terms[0] is not settings:
             self._terms = settings, terms_of(settings)
 
         def is_over() -> bool:
