@@ -18,8 +18,8 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from benchmarks.measure import RUNS, THREADS, Row, alternate, isolated, rate, seconds
-from detectors.streams import NEVER, Crew, Rule, Stream
-from monitor.inputs.table import Table, to_columns
+from detectors.streams import NEVER, Crew, Past, Rule, Stream
+from monitor.inputs.table import Table, to_columns, with_stamps
 from monitor.sources.payments import Payments
 from monitor.store import blocks
 from monitor.store.database import open_for_daemon, transaction
@@ -59,9 +59,11 @@ def _restart_seconds(folder: Path, transactions: int) -> float:
     daemon, payments = Daemon(folder, rules=[{"name": "r", "kind": "temporal", "window": "24h"}]), _day_of(transactions)
     daemon.state.mkdir()
     with closing(open_for_daemon(daemon.state, "the file input.jsonl")) as database, transaction(database):
-        writer = blocks.BlockWriter(database, 0)
+        writer, past = blocks.BlockWriter(database, 0), Past()
         for chunk in range(transactions // _CHUNK_ROWS):
-            writer.append(blocks.Block(payments.chunk(chunk), -NEVER, {}))
+            table = payments.chunk(chunk)
+            stamped = with_stamps(table, past.learn(to_columns(table), None))
+            writer.append(blocks.Block(stamped, -NEVER, {}), past.rows)
         blocks.save_standing(database, 0, blocks.Standing({}, payments.start_us + DAY, -NEVER))
 
     def restart() -> float:

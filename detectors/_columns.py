@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,14 +37,19 @@ class Columns:
     id: Texts
     amount: Texts
     asset: Texts
+    stamp: NDArray[np.int64] | None = None
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, rows: slice) -> "Columns":
         start, stop, _ = rows.indices(len(self))
-        texts = (Texts(it.offsets[start : stop + 1], it.data) for it in (getattr(self, name) for name in TEXT_COLUMNS))
-        return Columns(self.time[start:stop], self.sequence[start:stop], self.position[start:stop], *texts)
+        texts = {name: getattr(self, name) for name in TEXT_COLUMNS}
+        parts: dict[str, Any] = {name: Texts(it.offsets[start : stop + 1], it.data) for name, it in texts.items()}
+        stamp = None if self.stamp is None else self.stamp[start:stop]
+        return Columns(
+            self.time[start:stop], self.sequence[start:stop], self.position[start:stop], stamp=stamp, **parts
+        )
 
     def transaction(self, row: int) -> Transaction:
         source, target, name, amount, asset = (getattr(self, name).at(row) for name in TEXT_COLUMNS)
@@ -54,12 +59,13 @@ class Columns:
 
     @staticmethod
     def of(transactions: Sequence[Transaction]) -> "Columns":
-        texts = (Texts.of(getattr(it, name) for it in transactions) for name in TEXT_COLUMNS)
+        texts = {name: Texts.of(getattr(it, name) for it in transactions) for name in TEXT_COLUMNS}
         time, sequence, position = np.array([it[:3] for it in transactions], np.int64).reshape(-1, 3).T
-        return Columns(time, sequence, position, *texts)
+        return Columns(time, sequence, position, stamp=None, **texts)
 
     def copy_to(self, batch: Batch, start: int, stop: int) -> None:
         batch.size = stop - start
+        batch.stamp.view(batch.size)[:] = 0 if self.stamp is None else self.stamp[start:stop]
         for name in NUMBER_COLUMNS:
             getattr(batch, name).assign(getattr(self, name)[start:stop])
         for name in TEXT_COLUMNS:

@@ -19,8 +19,10 @@ from detectors._columns import Columns, Texts
 from detectors._lookups import RATE_DIGITS, Lookups, Rate, Unrated
 from detectors._native.integers import SATURATED
 from detectors._native.jit import compile_imported
+from detectors._past import PARTS, PAST_BYTES, Past, Stamps
 from detectors._search.crew import SLICE_STEPS, Crew, usable_cores
 from detectors._standby import Offsets, Standby
+from detectors._stream.admission import restamp
 from detectors._stream.batch import ACCEPTED, DEFERRED, DUPLICATE, LATE, PARTITION_BITS, Batch, Transaction
 from detectors._stream.detector import Counts, Detector, Interrupted, finish, warm_up
 from detectors._stream.filters import MAX_RULES
@@ -37,6 +39,8 @@ __all__ = [
     "MAX_RULES",
     "NEVER",
     "PARTITION_BITS",
+    "PARTS",
+    "PAST_BYTES",
     "RATE_DIGITS",
     "SATURATED",
     "SLICE_STEPS",
@@ -47,9 +51,11 @@ __all__ = [
     "Finding",
     "Interrupted",
     "Lookups",
+    "Past",
     "Rate",
     "Ring",
     "Rule",
+    "Stamps",
     "Stream",
     "Texts",
     "Transaction",
@@ -72,6 +78,7 @@ _STANDBY_SHARE = 8  # a replica holds back expiry by at most the lateness, or th
 class Fed(NamedTuple):
     verdicts: NDArray[np.uint8]  # for each row: `ACCEPTED`, `DUPLICATE`, `LATE` or `DEFERRED`
     findings: list[Finding]  # by arrival and then by rule
+    stamps: NDArray[np.int64]
 
 
 class Stream:
@@ -85,6 +92,7 @@ class Stream:
     searched, so every later one raises too.
 
     With `lookups`, rules see owners and values, and findings have them beside the real accounts and amounts.
+    A `past` learns from the rows that are let in and stamps them, unless they come with stamps.
 
     With `owned`, it reports only the cycles that are closed in those partitions. A `replica` is told its partitions by
     `follow`. To go on where another stream stopped, give the rows that it had accepted as `history`, its `clock` and,
@@ -99,6 +107,7 @@ class Stream:
         lateness_us: int = 0,
         counting: bool = False,
         lookups: Lookups | None = None,
+        past: Past | None = None,
         owned: Collection[int] | None = None,
         replica: bool = False,
         heartbeat: Callable[[], None] = lambda: None,
@@ -110,7 +119,7 @@ class Stream:
         self.upkeep_seconds = 0.0
         """Spent on admitting and expiring, in all."""
         self.evicted, self.unrated = 0, Unrated()
-        self._lookups, self._scratch = lookups, Scratch()
+        self._lookups, self._past, self._scratch = lookups, past, Scratch()
         self._detector = detector = Detector(
             rules, crew, lateness_us=lateness_us, counting=counting, heartbeat=heartbeat, most_picks=MOST_UNFINISHED
         )
@@ -138,10 +147,13 @@ class Stream:
         if self._standby and not self._is_restoring:
             self._standby.hold_at_most(max(self._detector.lateness_us, self.retention_us // _STANDBY_SHARE))
 
-    def _step(self, start: int, stop: int, searching: bool, everywhere: bool) -> list[Finding]:
+    def _step(self, start: int, stop: int, past: Past | None, searching: bool, everywhere: bool) -> list[Finding]:
         detector, batch, standby, began = self._detector, self._batch, self._standby, time.perf_counter()
         self._hold_back()
         serial = detector.insert(batch, start, stop, restoring=not searching)
+        if past:
+            past.learn_batch(batch, start, stop, self._lookups)
+            restamp(detector.window, batch, start, stop)
         self.upkeep_seconds += time.perf_counter() - began
         with standby.everywhere() if standby and everywhere else nullcontext():
             findings = detector.search(serial) if searching else []
@@ -155,21 +167,28 @@ class Stream:
         return findings
 
     def _take(
-        self, columns: Columns, step: int, report: Callable[[list[Finding]], object], searching: bool, everywhere: bool
-    ) -> NDArray[np.uint8]:
-        batch, verdicts = self._batch, np.empty(len(columns), np.uint8)
+        self,
+        columns: Columns,
+        step: int,
+        report: Callable[[list[Finding]], object] | None,
+        searching: bool,
+        everywhere: bool,
+    ) -> Fed:
+        batch, past = self._batch, self._past if columns.stamp is None else None
+        verdicts, findings, stamps = fed = Fed(np.empty(len(columns), np.uint8), [], np.empty(len(columns), np.int64))
         with self._whole():
             for first in range(0, len(columns), MOST_ROWS_AT_ONCE):
                 columns.copy_to(batch, first, min(first + MOST_ROWS_AT_ONCE, len(columns)))
                 if self._lookups:
                     self._lookups.translate(batch, self._scratch)
                 for start in range(0, batch.size, step):
-                    if findings := self._step(start, min(start + step, batch.size), searching, everywhere):
-                        report(findings)
+                    if found := self._step(start, min(start + step, batch.size), past, searching, everywhere):
+                        (report or findings.extend)(found)
+                stamps[first : first + batch.size] = batch.stamp.view(batch.size)
                 verdicts[first : first + batch.size] = batch.verdict.view(batch.size)
                 if searching and self._scratch.unrated_count:
                     self._note_unrated(columns[first:], verdicts[first:])
-        return verdicts
+        return fed
 
     def _note_unrated(self, columns: Columns, verdicts: NDArray[np.uint8]) -> None:
         rows = self._scratch.unrated.view(self._scratch.unrated_count)
@@ -196,14 +215,12 @@ class Stream:
         that is far enough back. Later rows' cycles include such a row. The caller owes the search for those that it
         completes itself: a new stream that is filled with the rows that came before it, and then fed it.
         """
-        findings: list[Finding] = []
         self._detector.history_from = history_from
-        return Fed(self._take(columns, step, report or findings.extend, True, everywhere), findings)
+        return self._take(columns, step, report, True, everywhere)
 
     def fill(self, columns: Columns) -> Fed:
         """Admit rows whose cycles have been reported already. None is late."""
-        findings: list[Finding] = []
-        return Fed(self._take(columns, MOST_ROWS_AT_ONCE, findings.extend, False, False), findings)
+        return self._take(columns, MOST_ROWS_AT_ONCE, None, False, False)
 
     def follow(self, assigned: Collection[int], handovers: Mapping[int, Offsets]) -> tuple[list[Finding], list[int]]:
         """For a replica: report the cycles that are closed in the `assigned` partitions, from their handover points on.

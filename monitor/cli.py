@@ -3,14 +3,15 @@
 import argparse
 import importlib
 import os
+import shlex
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from monitor import __version__
-from monitor.errors import FatalError
+from monitor.errors import FatalError, UsageError
 from monitor.inputs.mapping import PRESETS, TIME_UNITS, parse_columns
-from monitor.units import parse_amount, parse_duration, parse_encoding, parse_ratio, parse_time_zone
+from monitor.units import parse_amount, parse_duration, parse_encoding, parse_ratio, parse_size, parse_time_zone
 
 _CIRCUIT_ENGINES = ("auto", "johnson", "read-tarjan", "gupta-suzumura", "v-fec", "t-fec")
 
@@ -21,7 +22,7 @@ def _checked(parse: Callable[[str], Any]) -> Callable[[str], Any]:
     def convert(text: str) -> Any:
         try:
             return parse(text)
-        except (ValueError, LookupError) as error:
+        except (ValueError, LookupError, UsageError) as error:
             raise argparse.ArgumentTypeError(str(error)) from error
 
     return convert
@@ -54,44 +55,131 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--decimal-mark", choices=(".", ","), metavar=".|,")
 
 
-def _add_search_options(parser: argparse.ArgumentParser, min_length: int) -> None:
-    _add_file_options(parser)
-    _add_threads(parser)
-    add = parser.add_argument
-    add("--min-length", type=_positive, default=min_length, metavar="N")
+def _add_lengths(add: Callable[..., object], least: int) -> None:
+    add("--min-length", type=_positive, default=least, metavar="N")
     add("--max-length", type=_positive, metavar="N")
-    add("--count", action="store_true", help="print one object of counts instead of the results")
 
 
-def _add_scan(parser: argparse.ArgumentParser) -> None:
-    _add_search_options(parser, min_length=2)
+def _add_count(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--count", action="store_true", help="print one object of counts instead of the results")
+
+
+def _add_rule(parser: argparse.ArgumentParser, required: bool) -> None:
     add = parser.add_argument_group("the rule").add_argument
-    add("--rule", required=True, choices=("temporal", "bounded"))
-    add("--window", required=True, type=_checked(parse_duration), help="such as 90s, 24h or 30d")
+    add("--rule", required=required, choices=("temporal", "bounded"))
+    add("--window", required=required, type=_checked(parse_duration), help="such as 90s, 24h or 30d")
+    _add_lengths(add, 2)
     add("--ties", choices=("strict", "sequence"), default="strict", help="whether equal times can follow each other")
     add("--same-asset", action="store_true")
     add("--min-amount", type=_checked(parse_amount), metavar="X")
     add("--hop-ratio", type=_checked(parse_ratio), metavar="LOW:HIGH", help="bounds on each amount over the one before")
     add("--ignore", action="append", default=[], metavar="ACCOUNT")
     add("--ignore-file", metavar="FILE", help="one account per line")
-    add("--owners", metavar="FILE", help="with the columns account and owner: an owner's accounts count as one")
-    add("--rates", metavar="FILE", help="with the columns asset, rate and perhaps from: amounts count by their value")
     add("--name", default="scan", help="the rule's name in alerts")
     add("--max-rings", type=_positive, default=10, metavar="N", help="listed per alert (default: 10)")
-    add("--budget", type=_positive, metavar="STEPS", help="per search (default: no limit)")
     add("--engine", choices=_CIRCUIT_ENGINES[:4], default="auto")
-    add("--scheduler", metavar="ADDRESS", help="run on a Dask cluster")
+
+
+@_checked
+def _scoring(name: str) -> object:
+    from monitor.settings.scorings import read_scoring
+
+    return read_scoring(name)
+
+
+def _add_judging(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("owners, values and scores").add_argument
+    add("--owners", metavar="FILE", help="with the columns account and owner: an owner's accounts count as one")
+    add("--rates", metavar="FILE", help="with the columns asset, rate and perhaps from: amounts count by their value")
+    add(
+        "--scoring",
+        type=_scoring,
+        metavar="NAME",
+        help="laundering (default), wash-trading, classic, or a model's file",
+    )
+    add("--full-amount", type=_checked(parse_amount), metavar="X", help="the amount that scores in full")
+    add("--case-span", type=_checked(parse_duration), metavar="DURATION", help="how long a case stays open")
+    add("--case-memory", type=_checked(parse_size), metavar="SIZE", help="for the accounts' past (default: 128MiB)")
+
+
+def _add_search(parser: argparse.ArgumentParser, needs_rule: bool = True) -> None:
+    _add_file_options(parser)
+    _add_threads(parser)
+    parser.add_argument("--budget", type=_positive, metavar="STEPS", help="per search (default: no limit)")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on a Dask cluster")
+    _add_rule(parser, needs_rule)
+    _add_judging(parser)
     _add_reading(parser)
-    add = parser.add_argument_group("cases").add_argument
+
+
+def _add_features(add: Callable[..., object]) -> None:
+    add("--features", metavar="FILE.parquet", help="write what is measured of each ring")
+
+
+def _add_scan(parser: argparse.ArgumentParser) -> None:
+    _add_search(parser)
+    _add_count(parser)
+    add = parser.add_argument
     add("--cases", nargs="?", const="auto", choices=("auto", "table", "csv", "json"), help="print ranked cases")
     add("--report", metavar="FILE.html", help="write the cases as a stand-alone page")
-    add("--case-span", type=_checked(parse_duration), metavar="DURATION", help="how long a case stays open")
-    add("--full-amount", type=_checked(parse_amount), metavar="X", help="the amount that scores in full")
+    _add_features(add)
+
+
+def _add_labels(parser: argparse.ArgumentParser, required: bool) -> None:
+    add = parser.add_argument
+    add("--label", required=required, metavar="COLUMN[=A,B]", help="marks laundering: by these values, or by 1 or true")
+    add("--pattern", metavar="COLUMN", help="names the pattern to which a labelled payment belongs")
+    add("--report", metavar="FILE.html", help="write the figures as a page, with a precision-recall plot")
+
+
+def _rule_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="ringwatch backtest --compare", add_help=False)
+    _add_rule(parser, required=False)
+    return parser
+
+
+def _rule_options_in(args: argparse.Namespace) -> list[str]:
+    usual = vars(_rule_parser().parse_args([]))
+    return [f"--{name.replace('_', '-')}" for name, value in usual.items() if getattr(args, name) != value]
+
+
+def _varied(args: argparse.Namespace, options: list[str]) -> argparse.Namespace:
+    """With these options on top, and named by them unless they give a name."""
+    _add_judging(parser := _rule_parser())
+    return parser.parse_args(options, argparse.Namespace(**vars(args) | {"name": shlex.join(options) or args.name}))
+
+
+def _add_backtest(parser: argparse.ArgumentParser) -> None:
+    _add_search(parser, needs_rule=False)
+    _add_labels(parser, required=False)
+    add = parser.add_argument
+    add("--config", metavar="FILE", help="try each rule of this settings file")
+    changes = 'also try the rule with these changes, as in --compare="--window 7d"; may be repeated'
+    add("--compare", action="append", default=[], type=_checked(shlex.split), metavar="OPTIONS", help=changes)
+    _add_features(add)
+    parser.set_defaults(varied=_varied, rule_options_in=_rule_options_in)
+
+
+@_checked
+def _share(text: str) -> float:
+    if not 0 < (share := float(parse_amount(text))) < 1:
+        raise ValueError(f"{text!r} is not between 0 and 1")
+    return share
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    _add_search(parser)
+    _add_labels(parser, required=True)
+    add = parser.add_argument
+    add("--model", required=True, metavar="FILE.json", help="where to write it")
+    add("--split", type=_share, default=0.5, metavar="SHARE", help="of the time span, to fit on (default: 0.5)")
 
 
 def _add_circuits(parser: argparse.ArgumentParser, paths: bool) -> None:
-    _add_search_options(parser, min_length=1)
-    add = parser.add_argument
+    _add_file_options(parser)
+    _add_threads(parser)
+    _add_lengths(add := parser.add_argument, 1)
+    _add_count(parser)
     if paths:
         add("source", metavar="FROM")
         add("target", metavar="TO")
@@ -121,6 +209,10 @@ def build_parser() -> argparse.ArgumentParser:
     choice.add_argument("--demo", action="store_true", help="on generated payments, with temporary state")
     command("check-config", "inspect.check_config", "validate a settings file").add_argument("config", metavar="FILE")
     _add_scan(command("scan", "scan.scan", "find the cycles in a file of transactions"))
+    _add_backtest(
+        command("backtest", "backtest.backtest", "show rules' volume, and how well they find what is labelled")
+    )
+    _add_fit(command("fit", "backtest.fit", "fit the score to labels, and judge it on later data"))
     feed = command("feed", "feed.feed", "write a file's transactions, or generated ones, to the source's topic")
     _add_file_options(feed, optional=True)
     feed.add_argument("--config", required=True, metavar="FILE")

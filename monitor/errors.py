@@ -1,6 +1,8 @@
 """Errors that end a command with a message instead of a traceback, and other words for the user."""
 
+import contextlib
 import sys
+from collections.abc import Iterator
 
 
 class FatalError(Exception):
@@ -19,6 +21,15 @@ def quote(text: object, most: int = 60) -> str:
     """A user's text, shortened and with control characters escaped, for a message."""
     shown = str(text)
     return repr(shown if len(shown) <= most else shown[:most] + "…")
+
+
+@contextlib.contextmanager
+def writing(path: object) -> Iterator[None]:
+    """Around the writing of a file that the user has named."""
+    try:
+        yield
+    except OSError as error:
+        raise UsageError(f"cannot write {path}: {error.strerror or error}") from error
 
 
 def note(text: str) -> None:

@@ -3,6 +3,9 @@
 from collections import Counter
 from fractions import Fraction
 from itertools import pairwise
+from math import exp, log
+
+DAY = 86_400 * 10**6
 
 
 def circuits(arcs, min_length=1, max_length=None):
@@ -107,4 +110,35 @@ def alerts(rule, arrivals):
     place, found = {transaction: index for index, transaction in enumerate(arrivals)}, {}
     for cycle in cycles(rule, arrivals):
         found.setdefault(max(cycle, key=place.get), Counter())[cycle[-1], tuple(t.vertices[0] for t in cycle)] += 1
+    return found
+
+
+def stamp(transaction, everything):
+    """How it compares to the transactions of earlier times. Give each with its owners and its value, if any."""
+
+    def size(it):
+        return float(Fraction((it.amount if it.value is None else it.value) or 0))
+
+    def unit(it):
+        return size(it) > 0 and (it.asset if it.value is None else "value",)
+
+    now, earlier = transaction.time, [it for it in everything if it.time < transaction.time]
+    paid = [it for it in earlier if it.vertices == transaction.vertices]
+    sent = [it for it in earlier if it.vertices[1] != it.vertices[0] == transaction.vertices[0]]
+    sent = [(0.5 ** ((now - it.time) / (30 * DAY)), size(it) or 1) for it in sent if unit(it) == unit(transaction)]
+    own, weight = size(transaction) or 1, sum(kept for kept, _ in sent)
+    found = {
+        "paid": len(paid),
+        "received": sum(it.vertices == transaction.vertices[::-1] for it in earlier),
+        "age": now - min((it.time for it in paid), default=now),
+        "dwarfs": bool(paid) and all(unit(it) == unit(transaction) and 0 < 32 * size(it) <= own for it in paid),
+        "share": own / (own + sum(kept * amount for kept, amount in sent)),
+        "days": min((now - min(it.time for it in everything)) // DAY, 31),
+        "multiple": 0,
+        "deviations": 0,
+    }
+    if size(transaction) and weight >= 2:
+        mean = sum(kept * log(amount) for kept, amount in sent) / weight
+        variance = (sum(kept * (log(amount) - mean) ** 2 for kept, amount in sent) + 0.25) / (weight + 1)
+        found |= {"multiple": own / exp(mean), "deviations": min(max((log(own) - mean) / variance**0.5, 0), 127 / 16)}
     return found

@@ -177,11 +177,12 @@ def _insert_run(window: Window, filters: Filters, door: Door, batch: Batch, star
         verdict = ACCEPTED
         if twin or time + door.lateness < window.clock:
             verdict = DUPLICATE if twin else DEFERRED if time >= door.deferred_from else LATE
-        batch.verdict[row] = verdict
+        batch.verdict[row], batch.slot[row] = verdict, 0
         if verdict != ACCEPTED and (verdict != DEFERRED or time < min(window.clock, door.ceiling) - door.retention):
             let_go_names(window, source, target, asset)
             continue
-        slot = take_slot(window)
+        slot = batch.slot[row] = take_slot(window)
+        window.stamp[slot] = batch.stamp[row]
         window.source[slot], window.target[slot], window.asset[slot] = source, target, asset
         window.time[slot], window.sequence[slot], window.position[slot] = time, sequence, batch.position[row]
         window.id_size[slot], window.amount_size[slot], window.original_size[slot] = id_size, amount_size, original_size
@@ -201,6 +202,7 @@ def _insert_run(window: Window, filters: Filters, door: Door, batch: Batch, star
 def admit(window: Window, filters: Filters, door: Door, batch: Batch, start: int, stop: int) -> None:
     """Insert the rows `start:stop` that the door lets in."""
     batch.verdict.reserve(stop)
+    batch.slot.reserve(stop)
     batch.original.offsets.reserve(stop + 1)
     door.keys.reserve(_key(_RUN, 0))
     for first in range(start, stop, _RUN):
@@ -210,3 +212,11 @@ def admit(window: Window, filters: Filters, door: Door, batch: Batch, start: int
             _prefetch_run(window, door, count)
         _hold_accounts(window, filters, door, count)
         _insert_run(window, filters, door, batch, first, count, spare)
+
+
+@kernel
+def restamp(window: Window, batch: Batch, start: int, stop: int) -> None:
+    """Take over the stamps that these rows were given after their admission."""
+    for row in range(start, stop):
+        if batch.slot[row]:
+            window.stamp[batch.slot[row]] = batch.stamp[row]

@@ -1,12 +1,12 @@
 """Transactions as columns: what goes into a window and what comes back out of it."""
 
 from collections.abc import Iterable, Sequence
-from itertools import pairwise
+from itertools import pairwise, repeat
 from typing import NamedTuple
 
 import numpy as np
 
-from detectors._native.memory import Bytes, Int64s, Struct
+from detectors._native.memory import Bytes, Int32s, Int64s, Struct
 from detectors._stream.tables import Texts
 
 PARTITION_BITS = 16
@@ -33,6 +33,8 @@ class Transaction(NamedTuple):
     target_owner: str = ""
     value: str | None = None
     """Set by the window where rates are given: the amount times its rate, or empty."""
+    stamp: int = 0
+    """Set by a stream that has a `Past`: how it compares to those before it."""
 
     @property
     def vertices(self) -> tuple[str, str]:
@@ -60,7 +62,9 @@ class Batch(Struct):
     asset: Texts
     original: Texts  # where those differ: the real source, target and, with rates, amount, between `SEPARATOR`s
     occurrence: Int64s  # set on export
-    verdict: Bytes  # set on admission
+    stamp: Int64s
+    verdict: Bytes  # set on admission, like the next
+    slot: Int32s  # or 0
 
 
 def _fill_bytes(texts: Texts, encoded: Sequence[bytes]) -> None:
@@ -102,7 +106,7 @@ def _joined(seen: Transaction, original: bytes) -> Transaction:
 def to_batch(transactions: Sequence[Transaction]) -> Batch:
     batch, rows = Batch(), list(map(_split, transactions))
     batch.size = len(rows)
-    for name in NUMBER_COLUMNS:
+    for name in (*NUMBER_COLUMNS, "stamp"):
         getattr(batch, name).assign([getattr(seen, name) for seen, _ in rows])
     for name in TEXT_COLUMNS:
         fill_texts(getattr(batch, name), (getattr(seen, name) for seen, _ in rows))
@@ -113,7 +117,8 @@ def to_batch(transactions: Sequence[Transaction]) -> Batch:
 def to_transactions(batch: Batch) -> list[Transaction]:
     numbers = [getattr(batch, name).view(batch.size).tolist() for name in NUMBER_COLUMNS]
     texts = [_read_texts(getattr(batch, name), batch.size) for name in TEXT_COLUMNS]
-    transactions = list(map(Transaction, *numbers, *texts, batch.occurrence.view(batch.size).tolist()))
+    occurrences, stamps = (it.view(batch.size).tolist() for it in (batch.occurrence, batch.stamp))
+    transactions = list(map(Transaction, *numbers, *texts, occurrences, repeat(""), repeat(""), repeat(None), stamps))
     offsets = batch.original.offsets.view(batch.size + 1)
     data = batch.original.data.view(offsets[-1]).tobytes()
     for row, (start, end) in enumerate(pairwise(offsets.tolist() if data else ())):

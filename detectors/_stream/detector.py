@@ -20,7 +20,7 @@ from detectors._stream.window import NEVER, Window
 from detectors._stream.worker import ADAPTIVE, StreamWorker, open_task
 
 _EXPIRY_PER_CALL = 32_768  # beyond twice what comes in: after a pause in traffic, expiry is spread over many calls
-_SLOT_BYTES, _IDENTITY_BYTES, _NAME_BYTES = 50, 16, 68
+_SLOT_BYTES, _IDENTITY_BYTES, _NAME_BYTES = 58, 16, 68
 
 
 class Interrupted(Exception):

@@ -43,14 +43,14 @@ def export(window: Window, report: Report, batch: Batch) -> None:
     """Copy the transactions that a report names to `batch`."""
     slots, count = report.slots, report.slot_count
     batch.size = count
-    for numbers in (batch.time, batch.sequence, batch.position, batch.occurrence):
+    for numbers in (batch.time, batch.sequence, batch.position, batch.stamp, batch.occurrence):
         numbers.reserve(count)
     for texts in (batch.source, batch.target, batch.id, batch.amount, batch.asset, batch.original):
         texts.offsets.reserve(count + 1)
     for row in range(count):
         slot = slots[row]
         batch.time[row], batch.sequence[row] = window.time[slot], window.sequence[slot]
-        batch.position[row] = window.position[slot]
+        batch.position[row], batch.stamp[row] = window.position[slot], window.stamp[slot]
         batch.occurrence[row] = 0 if window.id_size[slot] else _occurrence(window, slot)
         _unpack_name(window.accounts, window.source[slot], batch.source, row)
         _unpack_name(window.accounts, window.target[slot], batch.target, row)

@@ -31,6 +31,7 @@ class Window(Struct):
     time: Int64s
     sequence: Int64s
     position: Int64s
+    stamp: Int64s
     asset: Int32s  # 0 for none
     rules: Int32s  # a bit for each rule whose filters it passes
     is_late: Bytes  # it arrived after a transaction that follows it in event order; or `UNSEARCHED`
@@ -116,6 +117,7 @@ def _open_page(window: Window) -> None:
         window.time.reserve(slots)
         window.sequence.reserve(slots)
         window.position.reserve(slots)
+        window.stamp.reserve(slots)
         window.asset.reserve(slots)
         window.rules.reserve(slots)
         window.is_late.reserve(slots)

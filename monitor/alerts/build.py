@@ -5,9 +5,21 @@ from collections.abc import Sequence
 from decimal import Decimal
 from functools import lru_cache
 
+import msgspec
+import numpy as np
+
 from detectors import streams
-from monitor.alerts.records import Alert, Ring, Transaction, encode
-from monitor.units import SECOND, format_time
+from monitor.alerts.facts import Hops, measure
+from monitor.alerts.records import Alert, Ring, Transaction, decode_alert, encode
+from monitor.alerts.scoring import CLASSIC, NAMED, Judgement, Scoring, signals_of
+from monitor.units import SECOND, format_time, parse_time
+
+
+class Judged(msgspec.Struct, array_like=True, gc=False):
+    """An alert, and what its case needs to explain the score of each of its rings."""
+
+    alert: Alert
+    judgements: list[Judgement]
 
 
 def digest(*content: object) -> str:
@@ -60,7 +72,7 @@ def _ring(rule: str, found: streams.Ring) -> Ring:
     return ring
 
 
-def build_alert(rule: str, finding: streams.Finding, supersedes: str | None = None) -> Alert:
+def _alert(rule: str, finding: streams.Finding, supersedes: str | None) -> Alert:
     rings, trigger = [_ring(rule, ring) for ring in finding.rings], _transaction(finding.trigger)
     counts, complete = {"ring_count": finding.ring_count, "cycle_count": finding.cycle_count}, finding.complete
     return Alert(
@@ -76,6 +88,39 @@ def build_alert(rule: str, finding: streams.Finding, supersedes: str | None = No
         saturated=finding.cycle_count >= streams.SATURATED,
         supersedes=supersedes,
     )
+
+
+def _judge(alerts: Sequence[Alert], found: Sequence[streams.Ring], scoring: Scoring) -> list[Judged]:
+    rings, judgements = [ring for alert in alerts for ring in alert.rings], []
+    if rings:
+        facts = measure(Hops.of(found), rings)
+        signals = signals_of(facts, scoring.full_amount)
+        rows = scoring.scores(signals).tolist(), signals.T.tolist(), np.transpose(facts).tolist()
+        for ring, score, *measures in zip(rings, *rows, strict=True):
+            ring.score = score
+            judgements.append(Judgement(scoring.name, scoring.points, *measures))
+    remaining = iter(judgements)
+    return [Judged(alert, [next(remaining) for _ in alert.rings]) for alert in alerts]
+
+
+def build_alerts(
+    rule: str, findings: Sequence[streams.Finding], scoring: Scoring, supersedes: str | None = None
+) -> list[Judged]:
+    """Many at once take far less time each."""
+    alerts = [_alert(rule, finding, supersedes) for finding in findings]
+    return _judge(alerts, [ring for finding in findings for ring in finding.rings], scoring)
+
+
+def decode_judged(data: bytes, full_amount: float) -> Judged:
+    """Release 1.0 stored the bare alert, which gets that release's scoring."""
+    if not data.startswith(b"{"):
+        return msgspec.json.decode(data, type=Judged)
+    alert = decode_alert(data)
+    cycles = (
+        [streams.Transaction(parse_time(it.time), 0, 0, "", "") for it in ring.transactions] for ring in alert.rings
+    )
+    found = [streams.Ring(len(cycle), 0, cycle, 1) for cycle in cycles]
+    return _judge([alert], found, Scoring(CLASSIC, NAMED[CLASSIC], full_amount))[0]
 
 
 def circuit_key(accounts: Sequence[str], asset: str = "") -> str:

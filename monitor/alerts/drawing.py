@@ -68,7 +68,8 @@ def draw_case(case: "Case") -> str:
         f"the case has {case.alert_count:,} alert{'s' * (case.alert_count != 1)} on {len(case.accounts)} accounts"
     )
     return (
-        f'<div style="margin-bottom:1em"><p><b>Case {case.id}: score {case.score:g}</b><br/>{"; ".join(facts)}</p>'
+        f'<div style="margin-bottom:1em"><p><b>Case {case.id}: score {case.score:g}</b><br/>{"; ".join(facts)}<br/>'
+        f"{escape(case.why)}</p>"
         f'<div style="display:flex;flex-wrap:wrap;align-items:center">{_figure(ring)}{_hops(ring)}</div></div>'
     )
 

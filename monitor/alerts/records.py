@@ -38,6 +38,7 @@ class Ring(Record, kw_only=True):
     returned_share: float | None = None
     value: str | None = None
     unrated: bool = False
+    score: float | None = None
 
     @property
     def worth(self) -> float:
@@ -62,9 +63,20 @@ class Alert(Record, kw_only=True):
     truncated: bool = False
 
 
+class Reason(Record, kw_only=True):
+    """What one signal adds to a ring's score, and what was seen."""
+
+    signal: str
+    points: float
+    out_of: float
+    text: str
+
+
 class ScoredRing(Ring, kw_only=True):
     rule: str
     factors: dict[str, float]
+    scoring: str = ""  # empty only in a notice that release 1.0 made, like a case's
+    reasons: list[Reason] = []
 
 
 class Event(Record, kw_only=True):
@@ -95,10 +107,12 @@ class CaseSummary(Record, kw_only=True):
     returned_share: float | None
     duration_seconds: float
     value: str | None = None
+    scoring: str = ""
+    why: str = ""  # the two reasons that add most
 
 
 class Case(CaseSummary, kw_only=True):
-    """Alerts that share accounts, with the best of their rings. It draws itself in a notebook."""
+    """Alerts that tell one story, with the best of their rings. It draws itself in a notebook."""
 
     rings: list[ScoredRing]
     events: list[Event]

@@ -30,6 +30,7 @@ class Ring(BaseModel):
     returned_share: float | None = Field(None, description="The last value over the first; or amount, in one asset")
     value: str | None = Field(None, description="The smallest hop's value, if all have one")
     unrated: bool = Field(False, description="Rates are given, but a hop has no value")
+    score: float | None = Field(None, ge=0, le=100, description="By the rule's scoring; it is no part of any id")
 
 
 class Alert(BaseModel):

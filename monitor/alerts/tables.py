@@ -25,12 +25,14 @@ def _inert(cell: object) -> object:
 def write_csv(cases: Sequence[CaseSummary], stream: TextIO) -> None:
     writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC)
     has_values, factors = any(case.value for case in cases), [f"{name}_factor" for name in WEIGHTS]
-    writer.writerow(["case", "score", *_CSV_FIELDS, "ring", "accounts", "rules", *factors, *["value"] * has_values])
+    writer.writerow(
+        ["case", "score", *_CSV_FIELDS, "ring", "accounts", "rules", *factors, *["value"] * has_values, "why"]
+    )
     for case in cases:
         ring = " > ".join(case.ring + case.ring[:1])
         cells = [case.id, case.score, *(getattr(case, name) for name in _CSV_FIELDS), ring]
         cells += [" | ".join(case.accounts), " | ".join(case.rules), *(case.factors[name] for name in WEIGHTS)]
-        writer.writerow(map(_inert, cells + [case.value] * has_values))
+        writer.writerow(map(_inert, [*cells, *[case.value] * has_values, case.why]))
 
 
 def write_table(cases: Sequence[CaseSummary], stream: TextIO) -> None:

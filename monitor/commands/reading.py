@@ -12,8 +12,8 @@ def given_reading(args: Namespace) -> Reading:
     return Reading(**{name: getattr(args, name) for name in options})
 
 
-def read_file(args: Namespace) -> TransactionFile:
+def read_file(args: Namespace, extras: dict[str, str] | None = None) -> TransactionFile:
     with naming(args.file):
-        file = read_transactions(read_bytes(args.file), given_reading(args))
+        file = read_transactions(read_bytes(args.file), given_reading(args), extras)
         file.check_usable()
     return file

@@ -7,21 +7,24 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from detectors.streams import Finding, Rule
-from monitor.alerts.build import build_alert
+from detectors.streams import PAST_BYTES, Finding, Lookups, Rule
+from monitor.alerts.build import Judged
+from monitor.alerts.casebook import Grouping
 from monitor.alerts.cases import CaseFile
+from monitor.alerts.scoring import Scoring
 from monitor.alerts.tables import write_csv, write_table
-from monitor.commands.output import print_json
+from monitor.commands.output import check_outputs, print_json
 from monitor.commands.reading import given_reading, read_file
 from monitor.errors import UsageError, note
-from monitor.inputs.files import naming
+from monitor.inputs.files import TransactionFile, naming
 from monitor.inputs.ignore import ignored_accounts
 from monitor.inputs.lookups import read_lookups
-from monitor.scanning.job import Scan, check_columns, ranked_cases
+from monitor.scanning.features import feature_file
+from monitor.scanning.job import Scan, check_columns, judged, ranked_cases
 from monitor.web.report import write_report
 
 
-def _rule(args: Namespace) -> Rule:
+def given_rule(args: Namespace) -> Rule:
     try:
         return Rule(
             kind=args.rule,
@@ -44,9 +47,26 @@ def _rule(args: Namespace) -> Rule:
         raise UsageError(message) from error
 
 
-def _findings(job: Scan, counting: bool) -> Iterator[Finding]:
+class Preparer:
+    """Makes scans of one file. Those that have the same owners and rates share them."""
+
+    def __init__(self, file: TransactionFile) -> None:
+        self._file, self._lookups = file, dict[tuple[object, object], Lookups | None]()
+
+    def __call__(self, args: Namespace, rule: Rule, scoring: Scoring | None = None) -> tuple[Scan, Scoring, Grouping]:
+        file, paths = self._file, (args.owners, args.rates)
+        if paths not in self._lookups:
+            self._lookups[paths] = read_lookups(*paths, given_reading(args), file.notes)
+        with naming(args.file):
+            check_columns(rule, self._lookups[paths], file.columns)
+        job = Scan(file, rule, self._lookups[paths], args.threads, args.scheduler, args.case_memory or PAST_BYTES)
+        scoring = (args.scoring or scoring or Scoring()).with_amount(float(args.full_amount or 0))
+        return job, scoring, Grouping(span_us=args.case_span or Grouping.span_us)
+
+
+def alerts_of(job: Scan, name: str, scoring: Scoring, counting: bool = False) -> Iterator[tuple[Finding, Judged]]:
     with tqdm(total=job.file.table.num_rows, unit=" tx", unit_scale=True, disable=None, leave=False, delay=0.3) as bar:
-        yield from job.findings(counting, bar.update)
+        yield from judged(name, job.findings(counting, bar.update), scoring)
 
 
 def _print_cases(cases: list[CaseFile], form: str) -> None:
@@ -62,23 +82,27 @@ def _print_cases(cases: list[CaseFile], form: str) -> None:
 def scan(args: Namespace) -> None:
     if args.count and args.cases:
         raise UsageError("--count and --cases both print to standard output: give one")
-    rule, file = _rule(args), read_file(args)
-    lookups = read_lookups(args.owners, args.rates, given_reading(args), file.notes)
-    with naming(args.file):
-        check_columns(rule, lookups, file.columns)
-    job = Scan(file, rule, lookups, args.threads, args.scheduler)
-    alerts = (build_alert(args.name, finding) for finding in _findings(job, args.count and not args.report))
+    check_outputs(args, "report", "features")
+    rule, file = given_rule(args), read_file(args)
+    job, scoring, grouping = Preparer(file)(args, rule)
+
+    def alerts() -> Iterator[Judged]:
+        with feature_file(args.features) as export:
+            for _, alert in alerts_of(job, args.name, scoring, args.count and not (args.report or args.features)):
+                export(alert, None)
+                yield alert
+
     if args.cases or args.report:
-        cases = ranked_cases(alerts, args.case_span, args.full_amount)
+        cases = ranked_cases(alerts(), grouping)
         if args.report:
             write_report(Path(args.report), cases, Path(args.file).name, file.table.num_rows, len(file.rejects))
             note(f"wrote {len(cases):,} cases to {args.report}")
         if args.cases:
             _print_cases(cases, args.cases)
     else:
-        for alert in alerts:
+        for it in alerts():
             if not args.count:
-                print_json(alert)
+                print_json(it.alert)
     if args.count:
         print_json(job.counts())
     sys.stdout.flush()

@@ -101,7 +101,7 @@ def finish(args: Namespace) -> None:
             if not result.parked_for:
                 with transaction(database):
                     if searches.delete(database, result.number):
-                        sweeps.leave_alerts(database, [found.alert for found in result.found])
+                        sweeps.leave_alerts(database, [found.judged for found in result.found])
                 finished, alerts = finished + 1, alerts + len(result.found)
         print_json({"finished": finished, "alerts": alerts, "still_parked": searches.count(database, True)})
         if alerts:

@@ -29,7 +29,11 @@ from monitor.units import SECOND
 from monitor.web.server import Server
 
 _TICK_SECONDS = 0.25
-_RELOADED: dict[str, Any] = {**dict.fromkeys(RELOADED, True), "stream": {"max_memory", "when_full"}}
+_RELOADED: dict[str, Any] = {
+    **dict.fromkeys(RELOADED, True),
+    "stream": {"max_memory", "when_full"},
+    "cases": {"scoring"},
+}
 
 
 def _look_up(settings: Settings) -> None:
@@ -146,7 +150,7 @@ class Daemon:
             self._metrics.reloads.labels("applied").inc()
             logs.info("reloaded", rules=[rule.name for rule in settings.rules])
             if settings.model_dump(exclude=_RELOADED) != self._settings.model_dump(exclude=_RELOADED):
-                reloaded = ", ".join([*RELOADED, "stream.max_memory"])
+                reloaded = ", ".join([*RELOADED, "cases.scoring", "stream.max_memory"])
                 logs.warning(f"only {reloaded} and stream.when_full reload; the rest takes a restart")
 
     async def _search_to_the_end(self) -> None:

@@ -2,13 +2,12 @@
 
 import contextlib
 import time
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from detectors.streams import ACCEPTED, DEFERRED, DUPLICATE, NEVER, Crew, Finding, Interrupted, Unrated
-from monitor.alerts.build import build_alert
 from monitor.engine import owed
 from monitor.engine.backlog import Backlog
 from monitor.engine.delivery import Delivery, Progress
@@ -32,6 +31,7 @@ from monitor.units import SECOND
 RELOADED = ("rules", "owners_file", "rates_file", "sweep")
 
 _ARRIVALS = "arrivals"
+_BUILT_AT_ONCE = 512
 
 
 class Engine:
@@ -74,15 +74,19 @@ class Engine:
 
     def _publish(self, found: list[Found], may_be_early: bool = False) -> None:
         self._backlog.add(it.unfinished for it in found if it.unfinished)
-        self._publisher.publish([(it.place, it.alert) for it in found], may_be_early)
+        self._publisher.publish([(it.place, it.judged) for it in found], may_be_early)
 
-    def _found(self, shard: int, place: int, finding: Finding) -> Found:
-        self._heartbeat()
-        alert = build_alert(self.settings.rules[finding.rule].name, finding)
-        if finding.complete:
-            return Found(place, alert, None)
-        small = finding if self._backlog.has_room else replace(finding, unfinished=[])
-        return Found(place, alert, owed.follow_up(shard, place, alert, self._backlog.terms, small))
+    def _found(self, shard: int, findings: list[Finding], place_of: Callable[[int], int]) -> list[Found]:
+        names, found = [rule.name for rule in self.settings.rules], []
+        for some in (findings[start : start + _BUILT_AT_ONCE] for start in range(0, len(findings), _BUILT_AT_ONCE)):
+            self._heartbeat()
+            for finding, judged in zip(some, owed.judge(some, names, self.settings), strict=True):
+                place, unfinished = place_of(finding.trigger.position), None
+                if not finding.complete:
+                    small = finding if self._backlog.has_room else replace(finding, unfinished=[])
+                    unfinished = owed.follow_up(shard, place, judged.alert, self._backlog.terms, small)
+                found.append(Found(place, judged, unfinished))
+        return found
 
     def _take(self, delivery: Delivery) -> Verdicts:
         shard, times = self._windows.shards[delivery.shard], numbers(delivery.table, "time")
@@ -97,9 +101,7 @@ class Engine:
             return places.get(position, first)
 
         def report(findings: list[Finding]) -> None:
-            self._publish(
-                [self._found(delivery.shard, place_of(it.trigger.position), it) for it in findings], may_be_late
-            )
+            self._publish(self._found(delivery.shard, findings, place_of), may_be_late)
 
         self._is_searching, shard.stream.unrated = True, (unrated := Unrated())
         offered, verdicts = self._windows.take(delivery, report)
@@ -139,7 +141,8 @@ class Engine:
         """Publish the alerts that were made elsewhere: by the background lane, by sweeps and by `ringwatch finish`."""
         for result in background.collect():
             self._publish(self._backlog.settle(result), may_be_early=True)
-        self._publisher.publish([(self._place - 1, alert) for alert in sweeps.take_alerts(self._database)])
+        left = sweeps.take_alerts(self._database, self.settings.cases.full_amount)
+        self._publisher.publish([(self._place - 1, judged) for judged in left])
         self._publisher.catch_up()
 
     def _acknowledge(self, receipts: Mapping[str, Receipt]) -> None:
@@ -156,6 +159,8 @@ class Engine:
         if (clock := self._windows.clock) > -NEVER:
             self._publisher.tidy(self._windows.settled_time)
             self._metrics.clock.set(clock / SECOND)
+        pasts = (shard.history.memoir.past for shard in self._windows.shards.values())
+        self._metrics.past.set(max((past.fullness for past in pasts), default=0))
         self.memory.enforce(self._windows.streams)
 
     def do_chores(self, background: Lane, receipts: Mapping[str, Receipt]) -> None:
@@ -165,11 +170,12 @@ class Engine:
             self._acknowledge(receipts)
 
     def reload(self, settings: Settings) -> None:
-        """Take over the rules, the owners and rates, the sweep and the memory cap. The window stays."""
+        """Take over the rules, the owners and rates, the sweep, the scoring and the memory cap. The window stays."""
         cap = {"max_memory": settings.stream.max_memory, "when_full": settings.stream.when_full}
         self.memory.settings = stream = self.settings.stream.model_copy(update=cap)
         taken = {name: getattr(settings, name) for name in (*RELOADED, "looked_up")}
-        self.settings = self.settings.model_copy(update=taken | {"stream": stream})
+        cases = self.settings.cases.model_copy(update={"scoring": settings.cases.scoring})
+        self.settings = self.settings.model_copy(update=taken | {"stream": stream, "cases": cases})
         self._publisher.filing.settings, self._rejects.named = self.settings, Unrated()
         self._backlog.terms = owed.terms_of(self.settings)
         self._windows.reload(self.settings)
@@ -236,4 +242,4 @@ class Engine:
                     owed.takeover(self._database, 0, place, partitions, handover, shard.offsets, self._backlog.terms)
                     for partitions, handover in too_far_back
                 )
-                self._publish([self._found(0, place, finding) for finding in findings])
+                self._publish(self._found(0, findings, lambda _: place))

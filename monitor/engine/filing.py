@@ -3,8 +3,9 @@
 from collections.abc import Callable, Sequence
 
 from detectors.streams import NEVER
-from monitor.alerts.build import digest
-from monitor.alerts.cases import CaseBook, CaseFile
+from monitor.alerts.build import Judged, digest
+from monitor.alerts.casebook import CaseBook
+from monitor.alerts.cases import CaseFile
 from monitor.alerts.records import Alert, Notice, encode
 from monitor.settings.connections import HttpSink
 from monitor.settings.model import Settings
@@ -55,7 +56,8 @@ class Filing:
         cases.tag(self._database, self._tags)
         self._changed, self._tags = {}, []
 
-    def _file(self, alert: Alert) -> CaseFile | None:
+    def _file(self, judged: Judged) -> CaseFile | None:
+        alert = judged.alert
         time, span, home = parse_time(alert.time), self.settings.cases.span, None
         if alert.supersedes:
             self._save()
@@ -68,24 +70,25 @@ class Filing:
                 accounts = {account for ring in alert.rings for account in ring.accounts}
                 self._book.reopen(cases.closed_near(self._database, accounts, time - span, self._reached - span))
         self._book.reopen([home] if home else [])
-        case = self._book.file(alert, home.id if home else None)
+        case = self._book.file(judged, home.id if home else None)
         self._book.close_idle(self._reached)
         return case
 
     def _note_tags(self, alert: Alert, case: CaseFile) -> None:
-        """A case is found by its follow-ups, and by the real accounts of its owners."""
+        """A case is found by its follow-ups, by the accounts of rings that it leaves out, and by owners' accounts."""
         self._tags += [] if alert.complete else [("incomplete", alert.id, case.id)]
+        accounts = {account for ring in alert.rings for account in ring.accounts}
         if self.settings.owners_file:
-            accounts = {end for ring in alert.rings for hop in ring.transactions for end in (hop.source, hop.target)}
-            self._tags += [("account", account, case.id) for account in accounts - case.accounts]
+            accounts |= {end for ring in alert.rings for hop in ring.transactions for end in (hop.source, hop.target)}
+        self._tags += [("account", account, case.id) for account in accounts - case.accounts]
 
-    def file(self, alerts: Sequence[Alert]) -> None:
+    def file(self, alerts: Sequence[Judged]) -> None:
         notices = []
-        for alert in alerts:
+        for judged in alerts:
             self._heartbeat()
-            if case := self._file(alert):
+            if case := self._file(judged):
                 self._changed[case.id] = case
-                self._note_tags(alert, case)
+                self._note_tags(judged.alert, case)
                 if notice := self._notice(case):
                     notices.append((outbox.CASE, notice.id, encode(notice)))
         if alerts:

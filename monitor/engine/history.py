@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from copy import copy
+from itertools import takewhile
 
 import numpy as np
 
 from detectors.streams import NEVER
+from monitor.engine.memoir import Memoir
 from monitor.inputs.table import PARTITION_BITS, Numbers, numbers
 from monitor.settings.model import Settings
 from monitor.store import blocks, searches
@@ -19,9 +21,10 @@ _TRUSTED_BYTES = 8 << 20
 
 
 class History:
-    """All its methods but the constructor run inside the engine's transaction."""
+    """All its methods run inside the engine's transaction."""
 
-    def __init__(self, database: Database, shard: int, standing: Standing) -> None:
+    def __init__(self, database: Database, shard: int, standing: Standing, memoir: Memoir) -> None:
+        self.memoir = memoir
         self.facts = blocks.history(database, shard) or blocks.History(standing.horizon)
         self._database, self._shard, self._writer = database, shard, BlockWriter(database, shard)
         self._saved: blocks.History | None = None
@@ -70,7 +73,7 @@ class History:
             self.facts.whole_from, self.facts.after_gap = max(self.facts.whole_from, first + lateness_us), False
 
     def append(self, block: Block) -> None:
-        self._writer.append(block)
+        self._writer.append(block, self.memoir.past.rows)
         self._recent = np.append(self._recent, numbers(block.table, "time")[-_QUORUM:])[-_QUORUM:]
 
     def save(self) -> None:
@@ -112,5 +115,8 @@ class History:
             cutoff = min(cutoff, owed)
         if settings.mode == "replicated":
             cutoff = min(cutoff, self.unreported_from(settings.stream.allowed_lateness) - window_us)
-        if (deleted := blocks.delete_before(database, self._shard, max(cutoff, -NEVER))) is not None:
-            self.facts.whole_from = max(self.facts.whole_from, deleted + 1)
+        old = blocks.ending_before(database, self._shard, max(cutoff, -NEVER))
+        self.memoir.save_some(max((rows for _, _, rows in old), default=0))
+        if old := list(takewhile(lambda block: block[2] <= self.memoir.saved_rows, old)):
+            blocks.delete(database, (block for block, _, _ in old))
+            self.facts.whole_from = max(self.facts.whole_from, old[-1][1] + 1)

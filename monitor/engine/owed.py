@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from detectors.streams import NEVER, Columns, Crew, Finding, Interrupted, Rule, Stream, finish
-from monitor.alerts.build import build_alert
+from monitor.alerts.build import Judged, build_alerts
 from monitor.alerts.records import Alert
 from monitor.engine.shard import STEP_ROWS
 from monitor.inputs.table import numbers, split_position, to_columns
@@ -28,7 +28,7 @@ _LISTED_ROWS = 200_000  # for a takeover, at a time
 
 class Found(NamedTuple):
     place: int
-    alert: Alert
+    judged: Judged
     unfinished: tuple[Entry, Search] | None
 
 
@@ -42,6 +42,20 @@ class Result:
     found: list[Found] = field(default_factory=list)
     further: list[tuple[Entry, Search]] = field(default_factory=list)
     parked_for: str | None = None
+
+
+def judge(
+    findings: Sequence[Finding], names: Sequence[str], settings: Settings, supersedes: str | None = None
+) -> list[Judged]:
+    """Findings of the rules with these names, as alerts."""
+    by_rule: dict[int, list[Finding]] = {}
+    for finding in findings:
+        by_rule.setdefault(finding.rule, []).append(finding)
+    built = {
+        rule: iter(build_alerts(names[rule], some, settings.scoring_of(names[rule]), supersedes))
+        for rule, some in by_rule.items()
+    }
+    return [next(built[finding.rule]) for finding in findings]
 
 
 def terms_of(settings: Settings) -> Terms:
@@ -141,7 +155,8 @@ class Searcher:
         result, self._deadline = Result(number, entry.kind, search.alert_id), time.monotonic() + self.timeout_seconds
         try:
             finding = finish(search.rule, search.transactions, search.owned, self.crew, self._heartbeat)
-            result.found.append(Found(entry.place, build_alert(search.rule_name, finding, search.alert_id), None))
+            [judged] = judge([finding], [search.rule_name], self.settings, search.alert_id)
+            result.found.append(Found(entry.place, judged, None))
         except Interrupted:
             result.parked_for = "timed_out"
         return result
@@ -244,11 +259,11 @@ class Searcher:
                     return  # the others get a pass of their own
                 if is_follow_up and not findings:  # a search can run out of budget where there is no cycle
                     findings = [Finding(0, 0, some.transaction(0))]
-                for finding in findings:
+                superseded = chosen[numbers_here[0]].alert_id or None
+                for finding, judged in zip(findings, judge(findings, names, self.settings, superseded), strict=True):
                     number, place = owners[finding.trigger.time, finding.trigger.position]
-                    alert = build_alert(names[finding.rule], finding, chosen[number].alert_id or None)
-                    more = None if finding.complete else follow_up(shard, place, alert, under, finding)
-                    results[number].found.append(Found(place, alert, more))
+                    more = None if finding.complete else follow_up(shard, place, judged.alert, under, finding)
+                    results[number].found.append(Found(place, judged, more))
                 left.subtract(numbers_here)
                 yield from (results.pop(number) for number in dict.fromkeys(numbers_here) if not left[number])
         yield from results.values()

@@ -8,7 +8,8 @@ import time
 from collections.abc import Callable, Sequence
 
 from detectors.streams import NEVER
-from monitor.alerts.records import Alert, encode
+from monitor.alerts.build import Judged
+from monitor.alerts.records import encode
 from monitor.engine.filing import Filing
 from monitor.service.metrics import Metrics
 from monitor.settings.model import Settings, Sweep
@@ -35,23 +36,22 @@ class Publisher:
         place = searches.first_place(self._database, (FOLLOW_UP, FIRST, TAKEOVER), since)
         return NEVER if place is None else place
 
-    def publish(self, placed: Sequence[tuple[int, Alert]], may_be_early: bool = False) -> None:
+    def publish(self, placed: Sequence[tuple[int, Judged]], may_be_early: bool = False) -> None:
         """Each alert comes with its place. With `may_be_early`, searches that are about to be owed may come first."""
         if not placed:
             return
-        database, alerts = self._database, [alert for _, alert in placed]
-        bodies = list(map(encode, alerts))
-        outbox.append(database, [(outbox.ALERT, alert.id, body) for alert, body in zip(alerts, bodies, strict=True)])
+        database, alerts = self._database, [judged.alert for _, judged in placed]
+        outbox.append(database, [(outbox.ALERT, alert.id, encode(alert)) for alert in alerts])
         for alert in alerts:
             self._metrics.alerts.labels(alert.rule).inc()
         if self.filing.settings.sweep:
             sweeps.remember(database, alerts)
         if not (self.is_behind or may_be_early or self._first_owed() <= placed[-1][0]):
-            self.filing.file(alerts)
+            self.filing.file([judged for _, judged in placed])
             return
         rows = (
             (place, alert.id, body)
-            for (place, alert), body in zip(placed, bodies, strict=True)
+            for place, alert, body in ((place, judged.alert, encode(judged)) for place, judged in placed)
             if not (alert.supersedes and unfiled.replace(database, alert.supersedes, alert.id, body))
         )
         unfiled.add(database, list(rows))

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from detectors.streams import ACCEPTED, DEFERRED, NEVER, Columns, Crew, Finding, Stream
 from monitor.engine.delivery import Delivery
 from monitor.engine.history import History
-from monitor.inputs.table import SCHEMA, numbers, to_columns
+from monitor.engine.memoir import Memoir
+from monitor.inputs.table import SCHEMA, numbers, to_columns, with_stamps
 from monitor.service import logs
 from monitor.settings.model import Settings
 from monitor.store import blocks
@@ -41,7 +42,8 @@ class Shard:
         most_bytes: int | None,
     ) -> None:
         self.stored = standing = blocks.standings(database).get(number, _UNUSED)
-        self.offsets, self.history = standing.offsets, History(database, number, standing)
+        memoir = Memoir(database, number, settings, heartbeat)
+        self.offsets, self.history = standing.offsets, History(database, number, standing, memoir)
         self.assigned: frozenset[int] | None = frozenset() if settings.mode == "replicated" else None
         self._database, self._number, self._settings = database, number, settings
         self._crew, self._heartbeat, self._most_bytes = crew, heartbeat, most_bytes
@@ -65,6 +67,7 @@ class Shard:
             self._crew,
             lateness_us=lateness,
             lookups=self._settings.lookups,
+            past=self.history.memoir.past,
             replica=self.assigned is not None,
             heartbeat=self._heartbeat,
             history=history(),
@@ -136,18 +139,21 @@ class Shard:
     def take(self, delivery: Delivery, report: Report) -> Verdicts:
         """Search and store its rows."""
         table, stream, history = delivery.table.select(SCHEMA.names), self.stream, self.history
-        block, columns = Block(table, stream.clock, self.offsets), to_columns(table)
+        clock, columns = stream.clock, to_columns(table)
         history.close_gap(columns.time, self._settings.stream.allowed_lateness)
         if delivery.silent:
-            verdicts = stream.fill(columns).verdicts
+            verdicts, _, stamps = stream.fill(columns)
         else:
             since, replaying = history.facts.whole_from, bool(delivery.replayed)
-            verdicts = stream.feed(columns, STEP_ROWS, report=report, history_from=since, everywhere=replaying).verdicts
+            verdicts, _, stamps = stream.feed(
+                columns, STEP_ROWS, report=report, history_from=since, everywhere=replaying
+            )
+        block = Block(with_stamps(table, stamps), clock, self.offsets)
         self.offsets, history.facts.is_searching = self.offsets | delivery.offsets, not delivery.silent
         if delivery.held_from is not None:
             history.facts.held_from = delivery.held_from
         if verdicts.any():
-            block = block._replace(table=table.filter((verdicts == ACCEPTED) | (verdicts == DEFERRED)))
+            block = block._replace(table=block.table.filter((verdicts == ACCEPTED) | (verdicts == DEFERRED)))
             history.facts.has_deferred |= DEFERRED in verdicts
         if block.table.num_rows:
             self._note(block, stream.retention_us)

@@ -15,9 +15,9 @@ import pyarrow.compute as pc
 
 from monitor.errors import UsageError, quote
 from monitor.inputs.delimited import COMMENT_SIGNS, Cells, Layout, find_layout, read_cells
-from monitor.inputs.mapping import PRESET_TIME_UNITS, REQUIRED, Reading, describe, matching_preset, resolve
+from monitor.inputs.mapping import PRESET_TIME_UNITS, REQUIRED, Reading, describe, locate, matching_preset, resolve
 from monitor.inputs.normalise import normalise
-from monitor.inputs.numbers import find_decimal_mark
+from monitor.inputs.numbers import as_text, find_decimal_mark
 from monitor.inputs.records import DECODE_ERRORS, JsonColumns, Problem, decode_json, leaf_paths
 from monitor.inputs.table import PARTITION_BITS, Reject, Table, concatenated, in_event_order
 from monitor.inputs.text import arrow_reader, numbered_lines, to_utf8
@@ -38,6 +38,7 @@ class TransactionFile:
     reading: Reading  # with what the file's evidence settled
     notes: list[str]
     has_lines: bool = True  # or else it is a table in memory, whose rows are numbered from 0
+    extras: Table = None  # the further columns that were asked for, as text, and `position`; of bad rows too
 
     def check_usable(self) -> None:
         if not self.table.num_rows:
@@ -189,12 +190,30 @@ def _settle(reading: Reading, opened: Opened, cells: Cells, fields: dict[str, li
     return replace(reading, decimal_mark=mark, date_order=order, time_unit=unit)
 
 
-def read_opened(opened: Opened, reading: Reading, notes: list[str], settling: bool = True) -> TransactionFile:
-    """In the order of its rows. Unless `settling`, each value is read by itself, as a message's is."""
+def _extra_column(names: list[str], purpose: str, wanted: str) -> list[int]:
+    if not (indices := locate(names, wanted)):
+        listing = ", ".join(quote(name) for name in names[:40])
+        raise UsageError(f"{purpose}: there is no column {quote(wanted)}. The columns are {listing}")
+    return indices
+
+
+def _joined_texts(columns: list[Any]) -> Any:
+    texts = [as_text(column.combine_chunks()) for column in columns]
+    return pc.utf8_trim(pc.binary_join_element_wise(*texts, ":"), ":") if len(texts) > 1 else texts[0]
+
+
+def read_opened(
+    opened: Opened, reading: Reading, notes: list[str], settling: bool = True, extras: dict[str, str] | None = None
+) -> TransactionFile:
+    """In the order of its rows. Unless `settling`, each value is read by itself, as a message's is.
+
+    `extras` are further columns to read, by what each is for.
+    """
     if opened.layout and not opened.layout.has_header:
         reading = _headerless(reading, opened.layout)
     fields = resolve(opened.names, reading)
-    cells = opened.read(sorted({index for indices in fields.values() for index in indices}))
+    further = {purpose: _extra_column(opened.names, purpose, wanted) for purpose, wanted in (extras or {}).items()}
+    cells = opened.read(sorted({index for indices in (fields | further).values() for index in indices}))
     rejects = [Reject(line << PARTITION_BITS, "unreadable", detail) for line, detail in cells.problems]
     reading, tables = _settle(reading, opened, cells, fields) if len(cells.lines) and settling else reading, []
     for start in range(0, len(cells.lines), _CHUNK_ROWS):
@@ -204,7 +223,11 @@ def read_opened(opened: Opened, reading: Reading, notes: list[str], settling: bo
         tables.append(table)
         rejects += rejected
     columns = {field: describe(opened.names, indices) for field, indices in fields.items()}
-    return TransactionFile(concatenated(tables), sorted(rejects), columns, reading, notes)
+    file = TransactionFile(concatenated(tables), sorted(rejects), columns, reading, notes)
+    if further:
+        texts = {purpose: _joined_texts([cells.columns[it] for it in indices]) for purpose, indices in further.items()}
+        file.extras = pa.table(texts | {"position": cells.lines << PARTITION_BITS})
+    return file
 
 
 @contextlib.contextmanager
@@ -215,7 +238,7 @@ def damage_explained() -> Iterator[None]:
         raise UsageError(f"the file is damaged, or has a column of a type that cannot be used: {error}") from error
 
 
-def read_transactions(data: bytes, reading: Reading) -> TransactionFile:
+def read_transactions(data: bytes, reading: Reading, extras: dict[str, str] | None = None) -> TransactionFile:
     def is_header(names: list[str]) -> bool:
         by_name = {field: column for field, column in reading.columns.items() if not column.replace("+", "").isdigit()}
         try:
@@ -225,6 +248,6 @@ def read_transactions(data: bytes, reading: Reading) -> TransactionFile:
 
     notes: list[str] = []
     with damage_explained():
-        file = read_opened(open_table(data, reading, notes, len(REQUIRED), is_header), reading, notes)
+        file = read_opened(open_table(data, reading, notes, len(REQUIRED), is_header), reading, notes, extras=extras)
     file.table = in_event_order(file.table)
     return file

@@ -18,6 +18,8 @@ PARTITION_BITS = streams.PARTITION_BITS
 EVENT_ORDER = ("time", "sequence", "position")
 TEXTS = ("source", "target", "id", "amount", "asset")
 SCHEMA = pa.schema([(name, pa.int64()) for name in EVENT_ORDER] + [(name, pa.large_string()) for name in TEXTS])
+STAMP = "stamp"
+"""A further column, of rows that a stream has let in."""
 
 
 class Reject(NamedTuple):
@@ -54,7 +56,13 @@ def from_texts(texts: streams.Texts) -> Any:
 def to_columns(table: Table) -> streams.Columns:
     """For the detector."""
     times, sequence, position = (numbers(table, name) for name in EVENT_ORDER)
-    return streams.Columns(times, sequence, position, *(streams.Texts(*text_buffers(table[name])) for name in TEXTS))
+    source, target, ids, amount, asset = (streams.Texts(*text_buffers(table[name])) for name in TEXTS)
+    stamps = numbers(table, STAMP) if STAMP in table.column_names else None
+    return streams.Columns(times, sequence, position, source, target, ids, amount, asset, stamps)
+
+
+def with_stamps(table: Table, stamps: Numbers) -> Table:
+    return table.append_column(STAMP, pa.array(stamps, pa.int64()))
 
 
 def is_in_event_order(table: Table) -> bool:
@@ -74,8 +82,9 @@ def to_bytes(table: Table) -> bytes:
     """An Arrow IPC stream, compressed unless it is tiny."""
     sink = pa.BufferOutputStream()
     options = pa.ipc.IpcWriteOptions(compression="lz4" if table.num_rows >= 512 else None, use_threads=False)
-    with pa.ipc.new_stream(sink, SCHEMA, options=options) as writer:
-        writer.write_table(table.select(SCHEMA.names).combine_chunks())
+    table = table.select([*SCHEMA.names, *{STAMP} & set(table.column_names)])
+    with pa.ipc.new_stream(sink, table.schema, options=options) as writer:
+        writer.write_table(table.combine_chunks())
     return bytes(sink.getvalue())
 
 

@@ -14,7 +14,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from detectors.streams import Lookups, Rule
+from detectors.streams import PAST_BYTES, Lookups, Rule
+from monitor.alerts.scoring import Scoring
 from monitor.errors import UsageError, quote
 from monitor.inputs.frames import open_frame
 from monitor.inputs.ignore import ignored_accounts
@@ -23,7 +24,8 @@ from monitor.inputs.mapping import FIELDS, PRESETS, TIME_UNITS, Reading, check_j
 from monitor.inputs.numbers import as_text
 from monitor.inputs.objects import object_column
 from monitor.inputs.records import Problem
-from monitor.units import parse_amount, parse_duration, parse_encoding, parse_ratio, parse_time_zone
+from monitor.settings.scorings import read_scoring
+from monitor.units import parse_amount, parse_duration, parse_encoding, parse_ratio, parse_size, parse_time_zone
 
 Value = TypeVar("Value")
 Duration = str | timedelta
@@ -31,7 +33,7 @@ Amount = str | int | float | Decimal
 PathLike = str | os.PathLike[str]
 
 _FLAG = re.compile(
-    r"--(columns|time-unit|date-order|decimal-mark|encoding|ties|budget|scheduler)"
+    r"--(columns|time-unit|date-order|decimal-mark|encoding|ties|budget|scheduler|case-memory)"
     r"(?: ('[^']*'|\w+=\S+|mdy|dmy|sequence|[.,](?= |$)))?"
 )
 
@@ -171,6 +173,14 @@ def make_lookups(given: Mapping[str, Any], reading: Reading, notes: list[str]) -
     with blaming("rates"):
         rates = read_lookups(None, _listing(given["rates"], ("asset", "rate")), reading, notes)
     return replace(owners, rates=rates.rates) if owners and rates else owners or rates
+
+
+def make_scoring(given: Mapping[str, Any]) -> tuple[Scoring, int]:
+    """With the bytes for the accounts' past."""
+    scoring = checked("scoring", given["scoring"], lambda name: read_scoring(os.fspath(name)))
+    full_amount = optional("full_amount", given["full_amount"], parse_amount)
+    most_bytes = optional("case_memory", given["case_memory"], parse_size)
+    return scoring.with_amount(float(full_amount or 0)), most_bytes or PAST_BYTES
 
 
 def make_reading(given: Mapping[str, Any]) -> Reading:

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from detectors.streams import LATE, Crew, Stream, Unrated, usable_cores
-from monitor.alerts.build import build_alert
+from detectors.streams import LATE, Crew, Past, Stream, Unrated, usable_cores
+from monitor.alerts.build import build_alerts
 from monitor.alerts.records import Alert
 from monitor.errors import UsageError
 from monitor.inputs import table
@@ -68,6 +68,9 @@ class Monitor:
         time_zone: str = "UTC",
         date_order: str | None = None,
         decimal_mark: str | None = None,
+        scoring: PathLike = "laundering",
+        full_amount: Amount | None = None,
+        case_memory: str | int | None = None,
         allowed_lateness: Duration = "1h",
         max_future: Duration = "10m",
     ) -> None:
@@ -78,13 +81,14 @@ class Monitor:
         self._name = checked("name", name, arguments.text)
         self._lateness_us = checked("allowed_lateness", allowed_lateness, arguments.duration)
         self._max_future_us = checked("max_future", max_future, arguments.duration)
+        self._scoring, past_bytes = arguments.make_scoring(given)
         notes: list[str] = []
         self._lookups = arguments.make_lookups(given, self._reading, notes)
         for note in notes:
             warnings.warn(f"ringwatch: {note}", stacklevel=2)
         self._crew = Crew(optional("threads", threads, arguments.count) or usable_cores())
         self._stream: Stream | None = Stream(
-            [self._rule], self._crew, lateness_us=self._lateness_us, lookups=self._lookups
+            [self._rule], self._crew, lateness_us=self._lateness_us, lookups=self._lookups, past=Past(past_bytes)
         )
         self._keys = {part.strip() for column in self._reading.named.values() for part in column.split("+")}
         self._rows, self._is_new = 0, True
@@ -137,7 +141,7 @@ class Monitor:
         positions, first = numbers(rows, "position"), self._rows
         self._rows += rows.num_rows + len(rejects)
         numbered = rows.set_column(2, "position", pa.array(positions + (first << PARTITION_BITS)))
-        verdicts, findings = (self._stream.feed if searching else self._stream.fill)(to_columns(numbered))
+        verdicts, findings, _ = (self._stream.feed if searching else self._stream.fill)(to_columns(numbered))
         if (unrated := self._stream.unrated).count:
             self._stream.unrated = Unrated()
             warnings.warn(f"ringwatch: {describe_unrated(unrated.count, unrated.assets)}", stacklevel=3)
@@ -146,7 +150,7 @@ class Monitor:
             table.Reject(position, "late", detail) for position in positions[np.flatnonzero(verdicts == LATE)].tolist()
         ]
         self.rejects = reported(sorted(rejects), False, lambda position: position >> PARTITION_BITS, depth=3)
-        return [build_alert(self._name, finding) for finding in findings]
+        return [judged.alert for judged in build_alerts(self._name, findings, self._scoring)]
 
     def feed(self, batch: Any) -> list[Alert]:
         """Take rows in their order of arrival, and return the alerts that they raise.

@@ -7,6 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from monitor.alerts.build import Judged
+from monitor.alerts.casebook import Grouping
 from monitor.alerts.cases import CaseFile
 from monitor.alerts.drawing import draw_cases
 from monitor.alerts.records import Alert, Case
@@ -14,6 +16,7 @@ from monitor.inputs.files import TransactionFile
 from monitor.inputs.table import PARTITION_BITS, TEXTS, Numbers, numbers
 from monitor.library.arguments import ArgumentError
 from monitor.library.reading import Reject
+from monitor.scanning.features import feature_table
 from monitor.scanning.job import ranked_cases
 
 
@@ -38,7 +41,7 @@ class ScanResult:
     """What `scan` found.
 
     `counts` is what `ringwatch scan --count` prints. `rejects` are the rows that could not be used, and `summary` says
-    in words how the input was read. `alerts`, `rings` and `cases` are below.
+    in words how the input was read. `alerts`, `rings`, `features` and `cases` are below.
     """
 
     def __init__(
@@ -47,8 +50,8 @@ class ScanResult:
         counts: dict[str, Any],
         summary: str,
         rejects: list[Reject],
-        found: tuple[list[Alert], Numbers] | None,
-        grouping: tuple[int | None, Any],
+        found: tuple[list[Judged], Numbers] | None,
+        grouping: Grouping,
     ) -> None:
         self.counts, self.summary, self.rejects = counts, summary, rejects
         self._file, self._found, self._grouping = file, found, grouping
@@ -56,16 +59,16 @@ class ScanResult:
     def __repr__(self) -> str:
         return f"<ringwatch.ScanResult\n{self.summary}>"
 
-    def _listed(self) -> tuple[list[Alert], Numbers]:
+    def _listed(self) -> tuple[list[Judged], Numbers]:
         """The alerts, and the position of each transaction of each of their rings."""
         if self._found is None:
             raise ArgumentError("count", "with count=True, a scan has only counts")
         return self._found
 
-    @property
+    @cached_property
     def alerts(self) -> list[Alert]:
         """In event order, as the command prints them."""
-        return self._listed()[0]
+        return [judged.alert for judged in self._listed()[0]]
 
     @cached_property
     def rings(self) -> Any:
@@ -75,7 +78,7 @@ class ScanResult:
         `alert_id`, `ring_id`, `length`, `cycle_count`, and the hop's `source`, `target`, `time`, `id`, `amount` and
         `asset` as they were read. From a file there is also `line`.
         """
-        (alerts, positions), table = self._listed(), self._file.table
+        alerts, positions, table = self.alerts, self._listed()[1], self._file.table
         rings = [(alert.id, ring) for alert in alerts for ring in alert.rings]
         lengths = np.array([len(ring.accounts) for _, ring in rings], np.int64)
         owners = np.repeat(np.arange(len(rings)), lengths)
@@ -94,8 +97,13 @@ class ScanResult:
         return pa.table(columns | {name: pc.if_else(pc.equal(hops[name], ""), None, hops[name]) for name in TEXTS})
 
     @cached_property
+    def features(self) -> Any:
+        """An Arrow table with a row for each ring that the alerts list, and all that was measured of it."""
+        return feature_table(self._listed()[0])
+
+    @cached_property
     def _ranked(self) -> list[CaseFile]:
-        return ranked_cases(self.alerts, *self._grouping)
+        return ranked_cases(self._listed()[0], self._grouping)
 
     @cached_property
     def cases(self) -> list[Case]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from monitor.alerts.build import build_alert
+from monitor.alerts.casebook import Grouping
 from monitor.inputs.files import TransactionFile, naming, read_transactions
 from monitor.inputs.mapping import Reading
 from monitor.inputs.table import in_event_order
@@ -17,8 +17,8 @@ from monitor.library import arguments
 from monitor.library.arguments import Amount, Duration, PathLike, blaming, checked, optional
 from monitor.library.reading import read_frame, reported
 from monitor.library.result import ScanResult, row_numbers
-from monitor.scanning.job import Scan, check_columns
-from monitor.units import parse_amount
+from monitor.scanning.features import feature_file
+from monitor.scanning.job import Scan, check_columns, judged
 from monitor.web.report import write_report
 
 
@@ -62,7 +62,10 @@ def scan(
     count: bool = False,
     case_span: Duration | None = None,
     full_amount: Amount | None = None,
+    scoring: PathLike = "laundering",
+    case_memory: str | int | None = None,
     report: PathLike | None = None,
+    features: PathLike | None = None,
 ) -> ScanResult:
     """Find every cycle in a table of transactions, in any order of rows.
 
@@ -78,19 +81,20 @@ def scan(
     made, reading = arguments.make_rule(given), arguments.make_reading(given)
     name, counting = checked("name", name, arguments.text), checked("count", count, arguments.flag)
     threads, scheduler = optional("threads", threads, arguments.count), optional("scheduler", scheduler, arguments.text)
-    grouping = optional("case_span", case_span, arguments.duration), optional("full_amount", full_amount, parse_amount)
-    page = optional("report", report, Path)
+    grouping = Grouping(span_us=optional("case_span", case_span, arguments.duration) or Grouping.span_us)
+    scored_by, past_bytes = arguments.make_scoring(given)
+    page, export_to = optional("report", report, Path), optional("features", features, Path)
     with blaming("table"):
         file = _read(table, reading)
         file.check_usable()
         lookups = arguments.make_lookups(given, reading, file.notes)
         check_columns(made, lookups, file.columns)
 
-    job, alerts, positions = Scan(file, made, lookups, threads, scheduler), [], array("q")
-    listing = not counting or page is not None
+    job, alerts, positions = Scan(file, made, lookups, threads, scheduler, past_bytes), [], array("q")
+    listing = not counting or page is not None or export_to is not None
     with blaming("scheduler"):
-        for finding in job.findings(not listing):
-            alerts.append(build_alert(name, finding))
+        for finding, alert in judged(name, job.findings(not listing), scored_by):
+            alerts.append(alert)
             positions.extend(hop.position for ring in finding.rings for hop in ring.transactions)
     bad = np.array([reject.position for reject in file.rejects], np.int64)
     rows = dict(zip(bad.tolist(), row_numbers(file, bad).tolist(), strict=True)) if file.rejects else {}
@@ -102,6 +106,9 @@ def scan(
         (alerts, np.array(positions, np.int64)) if listing else None,
         grouping,
     )
+    with blaming("features"), feature_file(export_to) as export:
+        for alert in alerts:
+            export(alert, None)
     if page:
         with blaming("report"):
             source = Path(table).name if file.has_lines else "a table"

@@ -77,7 +77,7 @@ def _scan_slice(
 ) -> tuple[list[Finding], Outcome, int]:
     table, outcome = from_bytes(data), Outcome()
     found = scan_table(table, rule, lookups, outcome, threads=threads, counting=counting, context_rows=context_rows)
-    return list(found), outcome, table.num_rows - context_rows
+    return [finding for some in found for finding in some], outcome, table.num_rows - context_rows
 
 
 def scan_on_cluster(
@@ -89,7 +89,7 @@ def scan_on_cluster(
     threads: int,
     counting: bool,
     progress: Callable[[int], object],
-) -> Iterator[Finding]:
+) -> Iterator[list[Finding]]:
     """Split by time. Each slice comes with the window before it, which it holds but does not report on."""
     times = numbers(table, "time")
     with _client(address) as client:
@@ -107,7 +107,7 @@ def scan_on_cluster(
         for findings, part, rows in _in_order(client, _scan_slice, calls()):
             outcome.add(part)
             progress(rows)
-            yield from findings
+            yield findings
         outcome.search_seconds = time.perf_counter() - began
 
 

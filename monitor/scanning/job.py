@@ -7,17 +7,20 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
-from detectors.streams import SATURATED, Finding, Lookups, Rule, usable_cores
-from monitor.alerts.cases import CaseBook, CaseFile, Grouping
-from monitor.alerts.records import Alert
+from detectors.streams import PAST_BYTES, SATURATED, Finding, Lookups, Past, Rule, usable_cores
+from monitor.alerts.build import Judged, build_alerts
+from monitor.alerts.casebook import CaseBook, Grouping
+from monitor.alerts.cases import CaseFile
+from monitor.alerts.scoring import Scoring
 from monitor.errors import UsageError, quote
 from monitor.inputs.files import TransactionFile, skipped_rows
 from monitor.inputs.lookups import describe_lookups
 from monitor.inputs.table import from_texts, numbers
-from monitor.scanning.search import Outcome, scan_table
+from monitor.scanning.search import Outcome, scan_table, stamped
 from monitor.units import DAY, by_length, format_time, parse_time
 
 _MANY_TIES = 0.2
+_BUILT_AT_ONCE = 256
 
 
 def needed_fields(rule: Rule, lookups: Lookups | None) -> dict[str, str]:
@@ -45,21 +48,27 @@ class Scan:
     lookups: Lookups | None
     threads: int | None = None
     scheduler: str | None = None
+    past_bytes: int = PAST_BYTES
     outcome: Outcome = field(default_factory=Outcome)
+    _fullness: float = 0
 
-    def findings(self, counting: bool, progress: Callable[[int], object] = lambda rows: None) -> Iterator[Finding]:
-        """Run it. With `counting` there are none, except for searches that run out of budget."""
-        table = self.file.table
+    def findings(
+        self, counting: bool, progress: Callable[[int], object] = lambda rows: None
+    ) -> Iterator[list[Finding]]:
+        """Run it, a batch at a time. With `counting` there are none, except for searches that run out of budget."""
+        table, rule, lookups, outcome = self.file.table, self.rule, self.lookups, self.outcome
+        past = None if counting else Past(self.past_bytes)
         if self.scheduler:
             from monitor.scanning.cluster import scan_on_cluster
 
-            return scan_on_cluster(
-                self.scheduler, table, self.rule, self.lookups, self.outcome, self.threads or 1, counting, progress
+            table, threads = stamped(table, rule, lookups, past) if past else table, self.threads or 1
+            yield from scan_on_cluster(self.scheduler, table, rule, lookups, outcome, threads, counting, progress)
+        else:
+            threads = self.threads or usable_cores()
+            yield from scan_table(
+                table, rule, lookups, outcome, threads=threads, counting=counting, past=past, progress=progress
             )
-        threads = self.threads or usable_cores()
-        return scan_table(
-            table, self.rule, self.lookups, self.outcome, threads=threads, counting=counting, progress=progress
-        )
+        self._fullness = past.fullness if past else 0
 
     def counts(self) -> dict[str, Any]:
         outcome, counts = self.outcome, self.outcome.counts
@@ -83,7 +92,7 @@ class Scan:
             return False
         return not any(pc.any(pc.is_in(self.file.table[end], listed)).as_py() for end in ("source", "target"))
 
-    def summary(self, unit_was_given: bool) -> Iterator[str]:
+    def summary(self, unit_was_given: bool, with_counts: bool = True) -> Iterator[str]:
         """What was read and found, and what a user may have overlooked."""
         file, outcome, counts = self.file, self.outcome, self.outcome.counts
         times = numbers(file.table, "time")
@@ -100,12 +109,15 @@ class Scan:
             yield "hint: none of the accounts that have an owner is in these transactions; are they spelled alike?"
         if outcome.duplicates:
             yield f"{outcome.duplicates:,} repeat an earlier transaction (same id, same content) and count once"
-        yield (
-            f"cycles: {counts.cycles.total():,}, rings: {counts.rings.total():,}, "
-            f"closing transactions: {counts.closing_transactions:,}"
-        )
+        if with_counts:
+            yield (
+                f"cycles: {counts.cycles.total():,}, rings: {counts.rings.total():,}, "
+                f"closing transactions: {counts.closing_transactions:,}"
+            )
         if outcome.incomplete:
             yield f"{outcome.incomplete:,} searches ran out of --budget, so these counts are lower bounds"
+        if self._fullness > 0.5:
+            yield "hint: the scores have forgotten some quiet pairs and take them for new; raise --case-memory"
         if not unit_was_given and file.reading.time_unit == "s" and times[-1] < DAY and len(times) > 100:
             yield "hint: the times are small numbers, read as seconds; if they count days or steps, give --time-unit"
         ties = np.count_nonzero(times[1:] == times[:-1]) / len(times)
@@ -116,12 +128,16 @@ class Scan:
             )
 
 
-def ranked_cases(alerts: Iterable[Alert], span_us: int | None, full_amount: Any) -> list[CaseFile]:
+def judged(name: str, batches: Iterable[list[Finding]], scoring: Scoring) -> Iterator[tuple[Finding, Judged]]:
+    for findings in batches:
+        for some in (findings[start : start + _BUILT_AT_ONCE] for start in range(0, len(findings), _BUILT_AT_ONCE)):
+            yield from zip(some, build_alerts(name, some, scoring), strict=True)
+
+
+def ranked_cases(alerts: Iterable[Judged], grouping: Grouping) -> list[CaseFile]:
     """From alerts in event order."""
-    usual = Grouping()
-    book = CaseBook(Grouping(span_us=span_us or usual.span_us, full_amount=float(full_amount or usual.full_amount)))
-    cases: list[CaseFile] = []
-    for alert in alerts:
-        cases += book.close_idle(parse_time(alert.time))
-        book.file(alert)
+    book, cases = CaseBook(grouping), list[CaseFile]()
+    for it in alerts:
+        cases += book.close_idle(parse_time(it.alert.time))
+        book.file(it)
     return sorted(cases + book.close_idle(SATURATED), key=lambda case: (-case.score, case.first_us, case.id))

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from detectors.streams import DUPLICATE, Counts, Crew, Finding, Lookups, Rule, Stream, Unrated, warm_up
-from monitor.inputs.table import Table, to_columns
+from detectors.streams import DUPLICATE, Counts, Crew, Finding, Lookups, Past, Rule, Stream, Unrated, warm_up
+from monitor.inputs.table import Table, to_columns, with_stamps
 
 _LEAST_ROWS, _MOST_ROWS = 4096, 65_536  # in a batch. Listing takes the least, to bound the findings held at once
 
@@ -30,6 +30,14 @@ class Outcome:
             self.unrated.name(asset)
 
 
+def stamped(table: Table, rule: Rule, lookups: Lookups | None, past: Past) -> Table:
+    """For searches of its slices, which cannot see the past before them."""
+    with closing(Crew(1)) as crew:
+        stream = Stream([rule], crew, lookups=lookups, past=past)
+        slices = (to_columns(table.slice(start, _MOST_ROWS)) for start in range(0, table.num_rows, _MOST_ROWS))
+        return with_stamps(table, np.concatenate([stream.fill(columns).stamps for columns in slices]))
+
+
 def scan_table(
     table: Table,
     rule: Rule,
@@ -38,24 +46,27 @@ def scan_table(
     *,
     threads: int,
     counting: bool,
+    past: Past | None = None,
     context_rows: int = 0,
     progress: Callable[[int], object] = lambda rows: None,
-) -> Iterator[Finding]:
-    """Yield the findings and fill in `outcome`. The first `context_rows` rows only fill the window."""
+) -> Iterator[list[Finding]]:
+    """Yield each batch's findings and fill in `outcome`. The first `context_rows` rows only fill the window."""
     with closing(Crew(threads)) as crew:
         warm_up(crew, counting)
+        if past:
+            Stream([rule], crew, past=Past(0)).fill(to_columns(table.slice(0, 1)))
         context = to_columns(table.slice(0, context_rows))
         if lookups:
             lookups.seen(context[:0])  # like the warm-up, this is start-up
-        stream = Stream([rule], crew, counting=counting, lookups=lookups, history=[context])
+        stream = Stream([rule], crew, counting=counting, lookups=lookups, past=past, history=[context])
         size = min(max(table.num_rows // 16, _LEAST_ROWS), _MOST_ROWS) if counting else _LEAST_ROWS
         for start in range(context_rows, table.num_rows, size):
             columns = to_columns(table.slice(start, size))
             began = time.perf_counter()
-            verdicts, findings = stream.feed(columns)
+            verdicts, findings, _ = stream.feed(columns)
             outcome.search_seconds += time.perf_counter() - began
             outcome.duplicates += int(np.count_nonzero(verdicts == DUPLICATE))
             outcome.incomplete += sum(not finding.complete for finding in findings)
             progress(len(columns))
-            yield from findings
+            yield findings
         outcome.counts, outcome.unrated = stream.counts(), stream.unrated

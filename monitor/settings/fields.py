@@ -6,8 +6,20 @@ from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, SecretStr, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    SecretStr,
+    ValidationInfo,
+)
 
+from monitor.alerts.scoring import Scoring
+from monitor.errors import UsageError
+from monitor.settings.scorings import read_scoring
 from monitor.units import parse_amount, parse_duration, parse_size
 
 
@@ -87,6 +99,14 @@ def _command(value: Any, info: ValidationInfo) -> Command:
     return Command(value, _beside_settings(Path(), info))
 
 
+def _scoring(value: Any, info: ValidationInfo) -> Scoring:
+    try:
+        return read_scoring(str(value), _beside_settings(Path(), info))
+    except UsageError as error:
+        raise ValueError(str(error)) from None
+
+
+NamedScoring = Annotated[Scoring, PlainValidator(_scoring)]
 CommandLine = Annotated[Command, BeforeValidator(_command)]
 """Run without a shell, in the folder of the settings file."""
 Duration = Annotated[int, BeforeValidator(parse_duration)]

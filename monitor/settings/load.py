@@ -99,13 +99,23 @@ def validate(tree: dict[str, Any], folder: Path, environment: Mapping[str, str] 
         raise UsageError(problems[0] if len(problems) == 1 else "\n  ".join(["", *problems])) from None
 
 
+def _read_tree(path: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(to_utf8(read_bytes(path), None, []).decode())
+    except tomllib.TOMLDecodeError as error:
+        raise UsageError(f"not valid TOML: {error}") from None
+
+
 def load_settings(path: str, environment: Mapping[str, str] = os.environ) -> Settings:
     with naming(path):
-        try:
-            tree = tomllib.loads(to_utf8(read_bytes(path), None, []).decode())
-        except tomllib.TOMLDecodeError as error:
-            raise UsageError(f"not valid TOML: {error}") from None
-        return validate(tree, Path(path).absolute().parent, environment)
+        return validate(_read_tree(path), Path(path).absolute().parent, environment)
+
+
+def load_rules(path: str) -> Settings:
+    """Only what decides alerts and cases, so that it works on a machine that lacks the daemon's secrets."""
+    stand_ins: dict[str, Any] = {"state_dir": ".", "source": {"kind": "demo"}, "sinks": [], "http": {}, "sweep": None}
+    with naming(path):
+        return validate(_read_tree(path) | stand_ins, Path(path).absolute().parent, {})
 
 
 def demo_settings(state_dir: str) -> Settings:

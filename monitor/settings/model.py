@@ -6,8 +6,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from detectors.streams import MAX_RULES, Lookups, Rule
-from monitor.alerts.cases import Grouping
+from detectors.streams import MAX_RULES, PAST_BYTES, Lookups, Rule
+from monitor.alerts.casebook import Grouping
+from monitor.alerts.scoring import FULL_AMOUNT, Scoring
 from monitor.errors import UsageError
 from monitor.inputs.ignore import ignored_accounts
 from monitor.inputs.lookups import describe_lookups, read_lookups
@@ -23,6 +24,7 @@ from monitor.settings.fields import (
     Listen,
     LocalPath,
     Name,
+    NamedScoring,
     Secret,
     Section,
     Size,
@@ -41,6 +43,7 @@ class Filters(Section):
     same_asset: bool = False
     ignore: list[str] = []  # noqa: RUF012
     ignore_file: ExistingFile | None = None
+    scoring: NamedScoring | None = None
 
     def ignored(self) -> frozenset[str]:
         try:
@@ -94,13 +97,18 @@ class Stream(Section):
 class Cases(Section):
     span: Duration = Grouping.span_us
     hub_neighbours: Count = Grouping.hub_neighbours
-    full_amount: Annotated[float, Field(gt=0, allow_inf_nan=False)] = Grouping.full_amount
+    full_amount: Annotated[float, Field(gt=0, allow_inf_nan=False)] = FULL_AMOUNT
+    scoring: NamedScoring = Scoring()
+    memory: Size = PAST_BYTES
     notify_score: Annotated[float, Field(ge=0, le=100)] = 0
     cooldown: Duration = DAY
     retention: Interval = 90 * DAY
 
     def grouping(self) -> Grouping:
-        return Grouping(span_us=self.span, hub_neighbours=self.hub_neighbours, full_amount=self.full_amount)
+        return Grouping(span_us=self.span, hub_neighbours=self.hub_neighbours)
+
+    def scoring_for(self, search: Filters | None) -> Scoring:
+        return ((search and search.scoring) or self.scoring).with_amount(self.full_amount)
 
 
 class Sweep(Filters):
@@ -164,6 +172,10 @@ class Settings(Section):
     @property
     def lookups(self) -> Lookups | None:
         return self.looked_up[0]
+
+    def scoring_of(self, name: str) -> Scoring:
+        """Of the rule or the sweep that has this name, if any has."""
+        return self.cases.scoring_for(next((it for it in [*self.rules, self.sweep] if it and it.name == name), None))
 
     @property
     def longest_window_us(self) -> int:

@@ -74,7 +74,7 @@ class Alertmanager(Sink):
                 "score": str(case.score),
                 "amount": " ".join(filter(None, (case.amount, case.asset))) or "unknown",
             }
-            | ({"value": case.value} if case.value else {}),
+            | {name: text for name, text in (("value", case.value), ("why", case.why)) if text},
             "startsAt": format_time(starts * SECOND),
             "endsAt": format_time(ends * SECOND),
             "generatorURL": f"{self._page_url}#case={case.id}",

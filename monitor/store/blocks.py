@@ -3,7 +3,7 @@
 import contextlib
 import zlib
 from bisect import bisect
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import msgspec
@@ -153,16 +153,43 @@ def last_before_a_jump(database: Database, shard: int, time: int, most_bytes: in
         return None if any((size := size + length) > most_bytes for (length,) in rows) else last
 
 
-def delete_before(database: Database, shard: int, time: int) -> int | None:
-    """Delete some blocks that end before `time`, few enough not to hold up the stream. Returns where they end."""
-    query = "SELECT id, max_time FROM blocks WHERE shard = ? AND max_time < ? ORDER BY max_time LIMIT ?"
-    old = database.execute(query, (shard, time, _DELETED_AT_ONCE)).fetchall()
-    database.executemany("DELETE FROM blocks WHERE id = ?", ((block,) for block, _ in old))
-    return int(old[-1][1]) if old else None
+def ending_before(database: Database, shard: int, time: int) -> list[tuple[int, int, int]]:
+    """Some such blocks, few enough to delete without holding up the stream: each one's id, end and `rows_through`."""
+    query = """SELECT id, max_time, rows_through FROM blocks JOIN block_starts ON block = id
+        WHERE shard = ? AND max_time < ? ORDER BY max_time LIMIT ?"""
+    return database.execute(query, (shard, time, _DELETED_AT_ONCE)).fetchall()
+
+
+def delete(database: Database, ids: Iterable[int]) -> None:
+    database.executemany("DELETE FROM blocks WHERE id = ?", ((block,) for block in ids))
+
+
+def rows_through(database: Database, block: int) -> int:
+    """How many rows its shard had ever stored, at the block's end."""
+    return int(database.execute("SELECT rows_through FROM block_starts WHERE block = ?", (block,)).fetchone()[0])
+
+
+def unlearnt(database: Database, shard: int, rows: int) -> list[int]:
+    """The blocks that reach beyond so many rows, and those of release 1.0, in order of arrival."""
+    query = """SELECT id FROM blocks LEFT JOIN block_starts ON block = id
+        WHERE shard = ?1 AND COALESCE(rows_through > ?2, 1)"""
+    return sorted(block for (block,) in database.execute(query, (shard, rows)))
+
+
+def _describe(database: Database, block: int, table: Table, rows: int) -> None:
+    database.execute("REPLACE INTO block_starts VALUES (?, ?, ?)", (block, int(numbers(table, "time").min()), rows))
+
+
+def complete(database: Database, block: int, stamped: Table, rows: int) -> None:
+    """Give a block of release 1.0 its stamps and its `rows_through`."""
+    data = to_bytes(stamped)
+    database.execute("UPDATE blocks SET crc32 = ?, arrow = ? WHERE id = ?", (zlib.crc32(data), data, block))
+    _describe(database, block, stamped, rows)
 
 
 def delete_shard(database: Database, shard: int) -> None:
     database.execute("DELETE FROM blocks WHERE shard = ?", (shard,))
+    database.execute("DELETE FROM past WHERE shard = ?", (shard,))
     database.execute("DELETE FROM shards WHERE shard = ?", (shard,))
     database.execute("DELETE FROM meta WHERE key = ?", (f"history {shard}",))
 
@@ -190,12 +217,11 @@ class BlockWriter:
         self._database, self._shard = database, shard
         self._small: list[tuple[int, Block]] = []
 
-    def _insert(self, block: Block) -> int:
-        data, times = to_bytes(block.table), numbers(block.table, "time")
-        newest = int(times.max())
+    def _insert(self, block: Block, rows: int) -> int:
+        data, newest = to_bytes(block.table), int(numbers(block.table, "time").max())
         row = self._shard, newest, block.clock_before, msgspec.json.encode(block.offsets_before), zlib.crc32(data), data
         number = self._database.execute("INSERT INTO blocks VALUES (NULL, ?, ?, ?, ?, ?, ?)", row).lastrowid or 0
-        self._database.execute("INSERT INTO block_starts VALUES (?, ?)", (number, int(times.min())))
+        _describe(self._database, number, block.table, rows)
         return number
 
     def _is_intact(self) -> bool:
@@ -205,16 +231,17 @@ class BlockWriter:
         query = f"SELECT COUNT(*) FROM blocks WHERE id IN ({', '.join(str(row) for row, _ in self._small)})"
         return bool(self._database.execute(query).fetchone()[0] == len(self._small))
 
-    def append(self, block: Block) -> None:
+    def append(self, block: Block, rows: int) -> None:
+        """`rows` is its `rows_through`."""
         if self._small and not self._is_intact():
             self._small = []
         if block.table.num_rows >= _SMALL_ROWS:
-            self._insert(block)
+            self._insert(block, rows)
             self._small = []
         elif len(self._small) < _SMALL_BLOCKS:
-            self._small.append((self._insert(block), block))
+            self._small.append((self._insert(block, rows), block))
         else:
-            self._database.executemany("DELETE FROM blocks WHERE id = ?", [(row,) for row, _ in self._small])
+            delete(self._database, (row for row, _ in self._small))
             tables = [small.table for _, small in self._small] + [block.table]
-            self._insert(self._small[0][1]._replace(table=concatenated(tables)))
+            self._insert(self._small[0][1]._replace(table=concatenated(tables)), rows)
             self._small = []

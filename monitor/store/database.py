@@ -55,7 +55,14 @@ CREATE TABLE captured_rows (
     PRIMARY KEY (shard, id, content)
 ) WITHOUT ROWID;
 CREATE INDEX captured_rows_by_age ON captured_rows (shard, seen_at);
-CREATE TABLE block_starts (block INTEGER PRIMARY KEY REFERENCES blocks ON DELETE CASCADE, min_time INTEGER NOT NULL);
+CREATE TABLE block_starts (
+    block INTEGER PRIMARY KEY REFERENCES blocks ON DELETE CASCADE, min_time INTEGER NOT NULL,
+    rows_through INTEGER NOT NULL
+);
+CREATE TABLE past (
+    shard INTEGER NOT NULL, part INTEGER NOT NULL, rows INTEGER NOT NULL, crc32 INTEGER NOT NULL, data BLOB NOT NULL,
+    PRIMARY KEY (shard, part)
+);
 CREATE TABLE searches (
     id INTEGER PRIMARY KEY AUTOINCREMENT, kind TEXT NOT NULL, parked INTEGER NOT NULL, made_at REAL NOT NULL,
     place INTEGER NOT NULL, shard INTEGER, oldest INTEGER, newest INTEGER, terms TEXT, body BLOB NOT NULL

@@ -5,8 +5,8 @@ from typing import Any
 
 import msgspec
 
-from monitor.alerts.build import circuit_key
-from monitor.alerts.records import Alert, decode_alert, encode
+from monitor.alerts.build import Judged, circuit_key, decode_judged
+from monitor.alerts.records import Alert, encode
 from monitor.store.database import Database, transaction
 from monitor.units import format_now, parse_time
 
@@ -61,13 +61,13 @@ def forget_before(database: Database, time: int) -> None:
     )
 
 
-def leave_alerts(database: Database, alerts: list[Alert]) -> None:
+def leave_alerts(database: Database, alerts: list[Judged]) -> None:
     database.executemany("INSERT INTO sweep_alerts VALUES (NULL, ?)", ((encode(alert),) for alert in alerts))
-    remember(database, alerts)
+    remember(database, (judged.alert for judged in alerts))
 
 
-def take_alerts(database: Database) -> list[Alert]:
+def take_alerts(database: Database, full_amount: float) -> list[Judged]:
     rows = database.execute("SELECT id, body FROM sweep_alerts ORDER BY id LIMIT 5000").fetchall()
     if rows:
         database.execute("DELETE FROM sweep_alerts WHERE id <= ?", (rows[-1][0],))
-    return [decode_alert(body) for _, body in rows]
+    return [decode_judged(body, full_amount) for _, body in rows]

@@ -5,6 +5,7 @@ from decimal import Decimal
 import msgspec
 
 from detectors.graphs import usable_cores
+from monitor.alerts.scoring import Scoring
 from monitor.inputs.mapping import Reading
 from monitor.settings.model import Settings, Sweep
 from monitor.units import SECOND
@@ -22,6 +23,7 @@ class Job(msgspec.Struct, kw_only=True):
     owners_file: str | None
     rates_file: str | None
     reading: Reading
+    scoring: Scoring
     seconds: float
     max_alerts: int
     device: str
@@ -51,6 +53,7 @@ def job_for(settings: Settings) -> Job:
         owners_file=str(settings.owners_file) if settings.owners_file else None,
         rates_file=str(settings.rates_file) if settings.rates_file else None,
         reading=settings.reading,
+        scoring=settings.cases.scoring_for(sweep),
         seconds=sweep.time_limit / SECOND,
         threads=settings.threads or usable_cores(),
         **sweep.model_dump(include=copied),

@@ -14,8 +14,7 @@ import numpy as np
 from detectors.graphs import Arcs, Problem, Solver, Totals, component_numbers, pose, read_logs, shortest_cycle
 from detectors.streams import Finding, Ring
 from gpu.devices import NoDeviceError, choose, device_of
-from monitor.alerts.build import build_alert, circuit_key
-from monitor.alerts.records import Alert
+from monitor.alerts.build import Judged, build_alerts, circuit_key
 from monitor.errors import UsageError
 from monitor.inputs.table import numbers
 from monitor.store import sweeps
@@ -52,7 +51,7 @@ class _Sweep:
         }
         self.report |= {"min_length": job.min_length, "max_length": job.max_length, "gpu_faults": faults}
 
-    def save(self, alerts: list[Alert], **news: object) -> None:
+    def save(self, alerts: list[Judged], **news: object) -> None:
         self.report |= {**news, "device": device_of(self._solver), "seconds": round(time.monotonic() - self._began, 3)}
         self.report["alerts"] += len(alerts)
         with transaction(self._database):
@@ -75,8 +74,8 @@ class _Sweep:
             shortest=[view.account(vertex) for vertex in shortest],
         )
 
-    def _new_alerts(self, view: View, problem: Problem) -> list[Alert]:
-        alerts: list[Alert] = []
+    def _new_alerts(self, view: View, problem: Problem) -> list[Judged]:
+        findings: list[Finding] = []
         room = self._job.max_alerts - self.report["alerts"]
         with contextlib.closing(self._solver.logs(problem)) as logs:
             for vertices, ways in read_logs(takewhile(lambda _: time.monotonic() < self._deadline, logs)):
@@ -84,13 +83,12 @@ class _Sweep:
                 key = circuit_key([view.account(vertex) for vertex in circuit], view.asset(circuit[0]))
                 if sweeps.was_reported(self._database, key):
                     continue
-                if len(alerts) == room:
+                if len(findings) == room:
                     self.report["alerts_capped"] = True
                     break
                 cycle = view.evidence(circuit)
-                finding = Finding(0, 0, cycle[-1], 1, ways, [Ring(len(cycle), 0, cycle, ways)])
-                alerts.append(build_alert(self._job.name, finding))
-        return alerts
+                findings.append(Finding(0, 0, cycle[-1], 1, ways, [Ring(len(cycle), 0, cycle, ways)]))
+        return build_alerts(self._job.name, findings, self._job.scoring)
 
     def _statistics(self, view: View, problem: Problem) -> Report:
         totals = self._totals

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from detectors.graphs import Arcs
 from detectors.streams import Lookups, Transaction
 from monitor.inputs.lookups import read_lookups
-from monitor.inputs.table import Numbers, Table, concatenated, from_texts, numbers, to_columns
+from monitor.inputs.table import STAMP, Numbers, Table, concatenated, from_texts, numbers, to_columns, with_stamps
 from monitor.store import blocks
 from monitor.store.database import Database, transaction
 from monitor.sweep.job import Job
@@ -29,11 +29,16 @@ def _at_least(amounts: Any, least: Decimal) -> Any:
 
 def _once_each(table: Table) -> Table:
     """Of the transactions with the same id and content, the first."""
-    content = [name for name in table.column_names if name != "position"]
+    content = [name for name in table.column_names if name not in ("position", STAMP)]
     rows = table.append_column("row", pa.array(np.arange(table.num_rows)))
     keep = pc.equal(table["id"], "").to_numpy(zero_copy_only=False).copy()
     keep[rows.group_by(content, use_threads=False).aggregate([("row", "min")])["row_min"].to_numpy()] = True
     return table.filter(keep)
+
+
+def _stamped(table: Table) -> Table:
+    """A block of release 1.0 has no stamps until the daemon has held its shard."""
+    return table if STAMP in table.column_names else with_stamps(table, np.zeros(table.num_rows, np.int64))
 
 
 def _as_seen(table: Table, lookups: Lookups | None) -> Table:
@@ -56,11 +61,15 @@ def read_window(database: Database, job: Job) -> Table:
         read_lookups(job.owners_file, job.rates_file, job.reading, []),
         pa.array(job.ignore, pa.large_string()),
     )
-    tables, worth, may_repeat = [_as_seen(concatenated([]), lookups)], "value" if job.rates_file else "amount", False
+    tables, worth, may_repeat = (
+        [_as_seen(_stamped(concatenated([])), lookups)],
+        "value" if job.rates_file else "amount",
+        False,
+    )
     with transaction(database, writing=False):
         for shard, standing in blocks.standings(database).items():
             for block in blocks.read_blocks(database, shard, standing.clock - job.window_us):
-                table = _as_seen(block.table, lookups)
+                table = _as_seen(_stamped(block.table), lookups)
                 tables.append(
                     table if job.min_amount is None else table.filter(_at_least(table[worth], job.min_amount))
                 )

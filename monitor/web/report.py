@@ -8,7 +8,7 @@ from pathlib import Path
 
 from monitor.alerts.cases import WEIGHTS, CaseFile
 from monitor.alerts.records import encode
-from monitor.errors import UsageError
+from monitor.errors import writing
 
 SCRIPTS = ("dom.js", "figures.js", "app.js")
 
@@ -39,7 +39,5 @@ def render_page(embedded: object = None) -> str:
 def write_report(path: Path, cases: Sequence[CaseFile], source: str, transactions: int, rejected: int) -> None:
     shown = [case.detail() for case in cases[:_MOST_CASES]]
     report = {"source": source, "transactions": transactions, "rejected": rejected, "total": len(cases), "cases": shown}
-    try:
+    with writing(f"the report {path}"):
         path.write_text(render_page(report), "utf-8")
-    except OSError as error:
-        raise UsageError(f"cannot write the report {path}: {error.strerror}") from error

@@ -8,8 +8,9 @@ import pyarrow.parquet
 import pytest
 
 from detectors.streams import Finding, Ring, Transaction
-from monitor.alerts.build import build_alert
-from monitor.alerts.cases import CaseBook, Grouping
+from monitor.alerts.build import build_alerts
+from monitor.alerts.casebook import CaseBook, Grouping
+from monitor.alerts.scoring import CLASSIC, NAMED, Scoring
 from monitor.inputs.table import concatenated
 from monitor.sources.payments import Payments
 from monitor.units import DAY, SECOND
@@ -18,18 +19,28 @@ from tests.support import RINGWATCH, json_lines, ringwatch, triangle, write_line
 TEMPORAL = "--rule", "temporal", "--window", "24h"
 
 
-def alert(accounts, time=0, amounts=None, assets=None):
+def found(accounts, time=0, amounts=None, assets=None):
     hops = zip(accounts, accounts[1:] + accounts[:1], amounts or [""] * 99, assets or [""] * 99, strict=False)
     cycle = [
         Transaction(time + n * SECOND, 0, 0, a, b, "", amount, asset) for n, (a, b, amount, asset) in enumerate(hops)
     ]
-    return build_alert("rule", Finding(0, 0, cycle[-1], 1, 1, [Ring(len(cycle), 0, cycle, 1)]))
+    return Ring(len(cycle), 0, cycle, 1)
+
+
+def alert(accounts, time=0, also=(), scoring=None, **options):
+    rings = [*also, found(accounts, time, **options)]
+    finding = Finding(0, 0, rings[-1].transactions[-1], len(rings), len(rings), rings)
+    return build_alerts("rule", [finding], scoring or Scoring())[0]
+
+
+def strong(accounts, time=0, **options):
+    return alert(accounts, time, amounts=["50000"] * 20, **options)
 
 
 def test_a_ring_gives_its_duration_its_smallest_hop_and_the_share_that_came_back():
-    [ring] = alert("abc", amounts=["100.00", "9e1", "95"]).to_dict()["rings"]
+    [ring] = alert("abc", amounts=["100.00", "9e1", "95"]).alert.to_dict()["rings"]
     assert (ring["duration_seconds"], ring["amount"], ring["returned_share"]) == (2, "9e1", 0.95)
-    [exchanged] = alert("abc", amounts=["100", "1", "80"], assets=["EUR", "BTC", "EUR"]).to_dict()["rings"]
+    [exchanged] = alert("abc", amounts=["100", "1", "80"], assets=["EUR", "BTC", "EUR"]).alert.to_dict()["rings"]
     assert "amount" not in exchanged and exchanged["returned_share"] == 0.8
 
 
@@ -49,9 +60,26 @@ def test_a_hub_does_not_merge_everything_and_its_rings_still_repeat_into_their_o
     assert book.file(alert(["exchange", "a100", "b100"], 500)) is cases[100]
 
 
-def test_each_factor_raises_the_score():
+def test_weak_rings_before_or_after_a_strong_one_stay_out_of_its_case():
+    book = CaseBook(Grouping())
+    refunds = [book.file(alert([account, f"shop-{account}"])) for account in "abc"]
+    case = book.file(strong("abcdef", 5, also=[found("fa"), found("fax")]))
+    refunds += [book.file(alert([account, f"shop-{account}"], 9)) for account in "def"]
+    assert all(case is not refund for refund in refunds) and case.accounts == set("abcdef")
+    assert [len(ring.accounts) for ring in case.rings] == [6, 2]
+    assert book.file(alert("bc", 20)) is book.file(strong("abcdeg", 30)) is case
+
+
+def test_strong_rings_that_only_touch_lead_a_case_each_and_a_chain_of_overlaps_ends():
+    book = CaseBook(Grouping())
+    assert book.file(strong("abcdef")) is not book.file(strong("aghijk", 9))
+    chain = [book.file(alert([f"n{n}", f"n{n + 1}"], n, amounts=[str(1000 + 99 * n)] * 2)) for n in range(200)]
+    assert 2 < max(len(case.accounts) for case in chain) <= 12
+
+
+def test_each_classic_factor_raises_the_score():
     def score(repeats=1, **options):
-        book = CaseBook(Grouping())
+        book, options["scoring"] = CaseBook(Grouping()), Scoring(CLASSIC, NAMED[CLASSIC])
         return [book.file(alert("ab", n * 9 * SECOND, **options)) for n in range(repeats)][-1].score
 
     assert score() < score(amounts=["100", "10"]) < score(amounts=["10", "10"]) < score(amounts=["900", "900"])

@@ -36,6 +36,7 @@ def explore(page, address):
     expect(page.locator("#cases li")).to_have_count(2)
     expect(page.locator("svg.ring")).to_contain_text("1,234,567.50")
     expect(page.locator("svg.ring")).to_contain_text("1970-01-01 00:00:02")
+    expect(page.locator(".reasons")).to_contain_text("first payment ever on 3 of 3 hops")
     page.locator("#cases a").nth(1).click()
     expect(page.locator("#case td").nth(2).locator("a")).to_have_attribute("title", MARKUP + "a")
     link = page.url

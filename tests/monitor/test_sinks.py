@@ -4,8 +4,9 @@ import json
 import pytest
 
 from detectors.streams import Columns, Crew, Rule, Stream, Transaction
-from monitor.alerts.build import build_alert
+from monitor.alerts.build import build_alerts
 from monitor.alerts.records import encode
+from monitor.alerts.scoring import Scoring
 from monitor.sinks import kafka
 from monitor.sinks.local import File
 from monitor.store.outbox import Entry
@@ -46,7 +47,7 @@ def test_an_alert_too_large_for_kafka_keeps_its_id_its_counts_and_its_shortest_r
     stream = Stream([Rule(kind="temporal", window_us=9, max_rings=30)], Crew(1))
     hops = [hop for n in range(30) for hop in (("a", f"{n:01000}"), (f"{n:01000}", "b"))] + [("b", "a")]
     payments = [Transaction(n % 2 + (n == 60) * 2, 0, n, *hop) for n, hop in enumerate(hops)]
-    alert = build_alert("rule", stream.feed(Columns.of(sorted(payments))).findings[0])
+    alert = build_alerts("rule", stream.feed(Columns.of(sorted(payments))).findings, Scoring())[0].alert
     monkeypatch.setattr(kafka, "_MOST_BYTES", 30_000)
     whole = alert.to_dict()
     assert json.loads(kafka.fitted(encode(alert))) == whole | {"rings": whole["rings"][:7], "truncated": True}

@@ -4,7 +4,6 @@ const { weights, report } = JSON.parse(byId("data").textContent);
 const PAGE_SIZE = 50;
 const MOST_LISTED = 500;
 const REFRESH_MS = 2000;
-const FACTOR_NAMES = { amount: "Amount", returned: "Share returned", speed: "Speed", repetition: "Repetition" };
 
 let listed = PAGE_SIZE;
 let firstCase = null; // shown while the address names none; it stays put as the ranking moves
@@ -70,16 +69,26 @@ function caseItem(item, current) {
     html("span", { class: `score ${level(item.score)}` }, String(Math.round(item.score))),
     html("span", {}, html("b", {}, money(item.amount, item.asset, 16) || worth(item.value, 16) || plural(item.ring.length, "account"))),
     html("span", {}, route(item.ring.slice(0, 8), 14)),
-    html("span", { class: "muted" }, details.filter(Boolean).join(" · "))));
+    html("span", { class: "muted" }, details.filter(Boolean).join(" · ")),
+    html("span", { class: "muted", title: item.why }, item.why)));
+}
+
+function reasonsView(item, ring) {
+  const leads = ring === item.rings[0];
+  const repeats = { points: item.factors.repetition * weights.repetition, out_of: weights.repetition, text: `${plural(item.alert_count, "alert")} in this case` };
+  const reasons = leads && ring.scoring === "classic" ? [...ring.reasons, repeats] : ring.reasons;
+  return [
+    html("h3", {}, leads ? "Why this score" : `Why this ring scores ${ring.score.toFixed(1)}`),
+    html("div", { class: "reasons" }, bars(reasons.map((it) => [it.text, it.points / it.out_of, `${it.points.toFixed(1)} of ${it.out_of}`]))),
+    html("p", { class: "muted" }, `Scoring: ${ring.scoring}`),
+  ];
 }
 
 function caseView(item, chosen) {
   const ring = item.rings[chosen] ?? item.rings[0];
-  const points = Object.entries(weights).map(([name, weight]) =>
-    [FACTOR_NAMES[name], item.factors[name], `${(item.factors[name] * weight).toFixed(1)} of ${weight}`]);
   const hasValues = Boolean(ring.value || ring.unrated);
   const others = item.rings.map((it, index) => html("a", { href: linkTo({ case: item.id, ring: index }), "aria-current": it === ring },
-    `${plural(it.accounts.length, "hop")}, ${moment(it.transactions.at(-1).time).slice(0, 16)}`));
+    `${Math.round(it.score)}: ${plural(it.accounts.length, "hop")}, ${moment(it.transactions.at(-1).time).slice(0, 16)}`));
   return [
     html("div", { class: "title" },
       html("h2", {}, "Score ", html("span", { class: level(item.score) }, item.score.toFixed(1))),
@@ -95,7 +104,7 @@ function caseView(item, chosen) {
     html("div", { class: "columns" },
       html("div", {}, html("h3", {}, "Ring"), drawRing(ring, linkTo)),
       html("div", {},
-        html("h3", {}, "Why this score"), bars(points),
+        reasonsView(item, ring),
         html("h3", {}, plural(item.accounts.length, "account")),
         html("div", { class: "chips" }, item.accounts.slice(0, 100).map((account) => accountLink(account, 22))),
         item.rings.length > 1 && [html("h3", {}, "Highest-scoring rings"), html("div", { class: "chips" }, others)])),

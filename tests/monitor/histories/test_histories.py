@@ -12,7 +12,7 @@ import pytest
 
 from detectors import _standby, streams
 from detectors.streams import PARTITION_BITS, Transaction
-from monitor.engine import history, lane, owed, publisher, shard
+from monitor.engine import history, lane, memoir, owed, publisher, shard
 from monitor.sinks import base
 from monitor.store import blocks, outbox
 from tests import naive
@@ -26,6 +26,7 @@ LIMITS = {
     shard: {"STEP_ROWS": 9, "_MILESTONES": 4, "_LATE_RUN": 6},
     owed: {"STEP_ROWS": 5, "_PASS_BYTES": 20_000, "_PASS_ROWS": 9, "_LISTED_ROWS": 20},
     history: {"_QUORUM": 15, "_TRUSTED_BYTES": 5000},
+    memoir: {"_BYTES_AT_ONCE": 2000, "_LEAST_ROWS": 50, "_ROWS_PER_RECORD": 2},
     lane: {"_CONSIDERED": 9},
     publisher: {"_FILED_AT_ONCE": 9},
     blocks: {"_SMALL_ROWS": 9, "_SMALL_BLOCKS": 4, "_DELETED_AT_ONCE": 3},

@@ -1,0 +1,129 @@
+"""What accounts have done so far, in bounded memory."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from detectors._columns import Columns
+from detectors._lookups import Lookups
+from detectors._stream import habits
+from detectors._stream.batch import Batch
+from detectors._stream.habits import PAIR_WIDTH, PART_BITS, SENDER_WIDTH, Habits, learn
+from detectors._stream.recall import WAYS, Recall, enter_all
+from detectors._stream.translation import Scratch
+from detectors._stream.window import NEVER
+
+PARTS = 1 << PART_BITS
+PAST_BYTES = 128 << 20
+
+_PAIRS_PER_SENDER_BITS = 2
+_BYTES_PER_PAIR = 8 * (1 + PAIR_WIDTH) + (8 * (1 + SENDER_WIDTH) >> _PAIRS_PER_SENDER_BITS)
+
+Reals = NDArray[np.float64]
+
+
+class Stamps(NamedTuple):
+    """How each transaction compares to those before it. All is 0 for one that was never stamped."""
+
+    is_stamped: NDArray[np.bool_]
+    paid: Reals  # earlier payments from its source to its target, up to 2,047
+    received: Reals  # and from its target to its source
+    age: Reals  # microseconds since the first that was paid, to within 3%
+    multiple: Reals  # of the sender's usual amount, a geometric mean; 0 if there is none
+    deviations: Reals  # by how many its amount's logarithm is above the usual
+    share: Reals  # of what the sender has paid lately, itself included
+    days: Reals  # for how many the stream has been watched, up to 31
+    dwarfs: NDArray[np.bool_]  # it is about 32 times the largest that was paid, or more
+
+    @staticmethod
+    def of(stamps: NDArray[np.int64]) -> "Stamps":
+        def field(start: int, end: int) -> Reals:
+            return ((stamps >> start) & ((1 << end - start) - 1)).astype(np.float64)
+
+        multiple = field(habits.MULTIPLE, habits.DEVIATIONS)
+        return Stamps(
+            stamps != 0,
+            field(habits.PAID, habits.RECEIVED),
+            field(habits.RECEIVED, habits.AGE),
+            np.exp2(field(habits.AGE, habits.MULTIPLE) / habits.STEPS) - 1,
+            np.exp2((multiple - habits.EVEN) / habits.STEPS) * (multiple > 0),
+            field(habits.DEVIATIONS, habits.SHARE) / habits.STEPS,
+            field(habits.SHARE, habits.DAYS) / habits.SHARE_STEPS,
+            field(habits.DAYS, habits.DWARFS),
+            field(habits.DWARFS, habits.IS_STAMPED) > 0,
+        )
+
+
+class Past:
+    """A record for each pair of accounts and for each sender. At `most_bytes`, the longest quiet make room.
+
+    It can be stored a part at a time, while it goes on learning. To restore it, `load` the parts and show it the rows
+    again, from the oldest part's `rows` on: each part skips those that it has.
+    """
+
+    def __init__(self, most_bytes: int = PAST_BYTES) -> None:
+        self._habits = made = Habits()
+        made.since = NEVER
+        made.known.reserve(PARTS)
+        bits = (most_bytes // (_BYTES_PER_PAIR * WAYS)).bit_length() - 1
+        self._tables = made.pairs, made.senders
+        for table, width, most in zip(
+            self._tables, (PAIR_WIDTH, SENDER_WIDTH), (bits, bits - _PAIRS_PER_SENDER_BITS), strict=True
+        ):
+            table.width, table.bits, table.most_bits = width, PART_BITS, max(most, PART_BITS)
+            table.keys.reserve(WAYS * PARTS)
+            table.values.reserve(WAYS * PARTS * width)
+
+    @property
+    def rows(self) -> int:
+        """How many it has been shown."""
+        return self._habits.rows
+
+    @rows.setter
+    def rows(self, count: int) -> None:
+        self._habits.rows = count
+
+    @property
+    def records(self) -> int:
+        return sum(table.count for table in self._tables)
+
+    @property
+    def fullness(self) -> float:
+        """From about a half on, it starts to forget."""
+        return max(table.count / (WAYS << table.most_bits) for table in self._tables)
+
+    def learn_batch(self, batch: Batch, start: int, stop: int, lookups: Lookups | None) -> None:
+        learn(self._habits, batch, start, stop, bool(lookups and lookups.rates is not None))
+
+    def learn(self, columns: Columns, lookups: Lookups | None) -> NDArray[np.int64]:
+        """Learn from all of these rows, and return their stamps."""
+        columns.copy_to(batch := Batch(), 0, len(columns))
+        batch.verdict.reserve(batch.size)
+        batch.original.offsets.reserve(batch.size + 1)
+        if lookups:
+            lookups.translate(batch, Scratch())
+        self.learn_batch(batch, 0, batch.size, lookups)
+        return batch.stamp.read(batch.size)
+
+    def save(self, part: int) -> bytes:
+        """Little-endian words: the earliest time, and for pairs and then senders a count, the keys and the values."""
+        pieces: list[NDArray[np.generic]] = [np.array([self._habits.since])]
+        for table in self._tables:
+            size = WAYS << table.bits
+            keys = table.keys.view(size).reshape(PARTS, -1)[part]
+            used = np.flatnonzero(keys)
+            values = table.values.view(size * table.width).reshape(PARTS, -1, table.width)[part]
+            pieces += [np.array([len(used)]), keys[used], values[used]]
+        return b"".join(piece.astype(piece.dtype.newbyteorder("<"), copy=False).tobytes() for piece in pieces)
+
+    def load(self, part: int, rows: int, data: bytes) -> None:
+        """Take what `save` gave after so many rows."""
+        words, at, records = np.frombuffer(data, "<i8"), 1, Recall()
+        self._habits.since, self._habits.known[part] = min(self._habits.since, int(words[0])), rows
+        for table in self._tables:
+            records.count = count = int(words[at])
+            at += 1 + count * (1 + table.width)
+            records.keys.assign(words[at - count * (1 + table.width) : at - count * table.width])
+            records.values.assign(words[at - count * table.width : at].view("<f8"))
+            enter_all(table, records)

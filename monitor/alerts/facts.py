@@ -1,0 +1,121 @@
+"""What can be measured of rings, many at a time. Nothing here looks at a name, an id or a position."""
+
+from collections.abc import Sequence
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from detectors import streams
+from monitor.alerts.records import Ring
+from monitor.units import SECOND
+
+Reals = NDArray[np.float64]
+Value = TypeVar("Value", float, Reals)
+
+FAR_ABOVE = 2
+"""So many standard deviations above a sender's usual amount are unusual."""
+
+_MOST_DEVIATIONS, _MOST_DEALINGS = 3, 15
+
+
+class Facts(NamedTuple, Generic[Value]):
+    """Of one ring, or a column for each of many. Cases store them in this order, so add new ones at the end."""
+
+    hops: Value
+    duration_seconds: Value
+    worth: Value  # the smallest hop; 0 if unknown, like the next
+    returned_share: Value
+    judged_hops: Value  # those whose past is known: all, except in a search that release 1.0 left
+    days_watched: Value  # on average, up to 31
+    first_hops: Value  # the sender had never paid the receiver
+    recent_hops: Value  # it had, but not before this ring
+    outgrown_hops: Value  # it had, but only sums that this payment dwarfs
+    answering_hops: Value  # the receiver had paid the sender
+    earlier_payments: Value  # between neighbours, in either direction, summed over the hops
+    familiarity: Value  # the sum of log2(1 + those payments), without those of recent and outgrown hops
+    repetition: Value  # the mean of that logarithm over 4, at most 1 a hop, with them
+    compared_hops: Value  # those whose amount can be compared with the one before
+    carried_share: Value  # the smaller of the two over the larger, on average
+    usual_hops: Value  # the sender has a usual amount
+    unusual_hops: Value
+    highest_multiple: Value  # of a usual amount
+    excess: Value  # the mean of the deviations above the usual amount over 3, at most 1 a hop
+    traffic_share: Value  # of what the senders have paid lately, on average
+
+
+class Hops(NamedTuple):
+    """The transactions of one ring after another."""
+
+    starts: NDArray[np.int64]
+    time: NDArray[np.int64]
+    stamp: NDArray[np.int64]
+    amount: Reals  # NaN for none, like the next
+    value: Reals
+    keeps_asset: NDArray[np.bool_]  # it has the asset of the one before
+
+    @staticmethod
+    def of(rings: Sequence[streams.Ring]) -> "Hops":
+        hops = [hop for ring in rings for hop in ring.transactions]
+        assets = [hop.asset for hop in hops]
+        return Hops(
+            np.cumsum([0, *(ring.length for ring in rings[:-1])]),
+            np.array([hop.time for hop in hops], np.int64),
+            np.array([hop.stamp for hop in hops], np.int64),
+            np.array([float(hop.amount or "nan") for hop in hops]),
+            np.array([float(hop.value or "nan") for hop in hops]),
+            np.array([False, *map(str.__eq__, assets, assets[1:])]),
+        )
+
+
+def _carried(hops: Hops) -> Reals:
+    """For each hop, by value or else by amount. NaN for a ring's first, and where neither can be compared."""
+
+    def smaller_over_larger(sizes: Reals) -> Reals:
+        before = np.append(np.nan, sizes[:-1])
+        with np.errstate(invalid="ignore"):
+            shares: Reals = np.minimum(sizes, before) / np.maximum(sizes, before)
+        return shares
+
+    by_value = smaller_over_larger(hops.value)
+    shares = np.where(np.isnan(by_value) & hops.keeps_asset, smaller_over_larger(hops.amount), by_value)
+    shares[hops.starts] = np.nan
+    return shares
+
+
+def measure(hops: Hops, rings: Sequence[Ring]) -> Facts[Reals]:
+    """There must be at least one ring."""
+
+    def total(values: Reals | NDArray[np.bool_]) -> Reals:
+        sums: Reals = np.add.reduceat(values, hops.starts, dtype=np.float64)
+        return sums
+
+    stamps, carried = streams.Stamps.of(hops.stamp), _carried(hops)
+    lengths, began = np.diff(hops.starts, append=len(hops.time)), np.minimum.reduceat(hops.time, hops.starts)
+    took = np.maximum.reduceat(hops.time, hops.starts) - began
+    # A hop may be paid in parts, of which the evidence is the last. The first hop's parts come before the ring.
+    lead_in = took // np.maximum(lengths - 1, 1)
+    is_recent = (stamps.paid > 0) & (stamps.age <= hops.time - np.repeat(began - lead_in, lengths))
+    dealings, compared = stamps.paid + stamps.received, total(~np.isnan(carried))
+    return Facts(
+        hops=lengths.astype(np.float64),
+        duration_seconds=took / SECOND,
+        worth=np.minimum([ring.worth for ring in rings], 1e300),
+        returned_share=np.array([ring.returned_share or 0.0 for ring in rings]),
+        judged_hops=total(stamps.is_stamped),
+        days_watched=total(stamps.days) / lengths,
+        first_hops=total(stamps.is_stamped & (stamps.paid == 0)),
+        recent_hops=total(is_recent),
+        outgrown_hops=total(stamps.dwarfs & ~is_recent),
+        answering_hops=total(stamps.received > 0),
+        earlier_payments=total(dealings),
+        familiarity=total(np.log2(1 + dealings - stamps.paid * (is_recent | stamps.dwarfs))),
+        repetition=total(np.minimum(np.log1p(dealings) / np.log1p(_MOST_DEALINGS), 1)) / lengths,
+        compared_hops=compared,
+        carried_share=total(np.nan_to_num(carried)) / np.maximum(compared, 1),
+        usual_hops=total(stamps.multiple > 0),
+        unusual_hops=total(stamps.deviations >= FAR_ABOVE),
+        highest_multiple=np.maximum.reduceat(stamps.multiple, hops.starts),
+        excess=total(np.minimum(stamps.deviations / _MOST_DEVIATIONS, 1)) / lengths,
+        traffic_share=total(stamps.share) / lengths,
+    )

@@ -1,0 +1,110 @@
+"""Which transactions are known to be laundering, and so which rings are true."""
+
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from detectors.graphs import component_numbers
+from detectors.streams import Lookups, Ring
+from monitor.errors import UsageError, quote
+from monitor.inputs.files import TransactionFile
+from monitor.inputs.table import from_texts, numbers, to_columns
+
+_NO = ["", "0", "false", "f", "no", "n", "na", "n/a", "nan", "none", "null", "-"]
+
+
+@dataclass
+class Marks:
+    """For each labelled position of a file: its pattern, or empty if it has none."""
+
+    patterns: dict[int, str]
+    has_patterns: bool
+    notes: list[str]
+
+
+def label_columns(label: str | None, pattern: str | None) -> dict[str, str]:
+    """The columns to read, by the option that names each."""
+    if pattern and not label:
+        raise UsageError("--pattern needs --label")
+    return {flag: name for flag, name in (("--label", (label or "").partition("=")[0]), ("--pattern", pattern)) if name}
+
+
+def _listing(values: Any) -> str:
+    counts = Counter({it["values"]: it["counts"] for it in pc.value_counts(values).to_pylist()})
+    return ", ".join(f"{quote(it)} ({count:,})" for it, count in counts.most_common(8)) + " and more" * (
+        len(counts) > 8
+    )
+
+
+def _is_labelled(values: Any, wanted: str) -> Any:
+    plain = pc.replace_substring_regex(pc.utf8_lower(values), r"^(\d+)[.,]0*$", r"\1")
+    if wanted:
+        return pc.is_in(plain, pa.array([it.strip().lower() for it in wanted.split(",")]))
+    return pc.invert(pc.is_in(plain, pa.array(_NO)))
+
+
+def read_marks(file: TransactionFile, label: str, has_patterns: bool) -> Marks:
+    """`label` is a column's name, perhaps with `=` and the values that count."""
+    (name, _, wanted), rows = label.partition("="), file.extras
+    labelled = rows.filter(_is_labelled(rows["--label"], wanted))
+    if labelled.num_rows in (0, rows.num_rows):
+        raise UsageError(
+            f"--label: {'every' if labelled.num_rows else 'no'} row counts as laundering. The column {quote(name)} has "
+            f"{_listing(rows['--label'])}; say which values count, as in --label {name}=A,B"
+        )
+    usable = labelled.filter(np.isin(numbers(labelled, "position"), numbers(file.table, "position")))
+    names = usable["--pattern"].to_pylist() if has_patterns else [""] * usable.num_rows
+    notes = [f"labelled as laundering: {_listing(labelled['--label'])}"]
+    if skipped := labelled.num_rows - usable.num_rows:
+        notes.append(f"{skipped:,} of the labelled rows were skipped")
+    if has_patterns and (bare := names.count("")):
+        notes.append(f"{bare:,} of the labelled rows have no pattern, so their rings count for precision alone")
+    return Marks(dict(zip(usable["position"].to_pylist(), names, strict=True)), has_patterns, notes)
+
+
+class Truth:
+    """A ring is true if its closing transaction is labelled, and each other hop has a labelled one of the same pattern
+    within the window. That need not be the one which the alert shows: an ordinary payment may have followed it."""
+
+    def __init__(self, file: TransactionFile, marks: Marks, lookups: Lookups | None, window_us: int) -> None:
+        self._marks, self._window_us = marks, window_us
+        rows = file.table.filter(np.isin(numbers(file.table, "position"), list(marks.patterns)))
+        ends = map(from_texts, lookups.seen(to_columns(rows))[:2]) if lookups else (rows["source"], rows["target"])
+        self._times: dict[tuple[str, str, str], list[int]] = {}
+        columns = (column.to_pylist() for column in (rows["position"], rows["time"], *ends))
+        for position, time, source, target in zip(*columns, strict=True):
+            self._times.setdefault((marks.patterns[position], source, target), []).append(time)
+
+    @property
+    def patterns(self) -> int | None:
+        return len(set(self._marks.patterns.values()) - {""}) if self._marks.has_patterns else None
+
+    @property
+    def cyclic_patterns(self) -> int | None:
+        """Those whose payments form a circuit, in any order of times: no rule can find another."""
+        if not self._marks.has_patterns:
+            return None
+        vertices: dict[tuple[str, str], int] = {}
+        arcs = [arc for arc in self._times if arc[0] and arc[1] != arc[2]]
+        numbered = [[vertices.setdefault((name, end), len(vertices)) for end in ends] for name, *ends in arcs]
+        tails, heads = np.array(numbered, np.int64).reshape(-1, 2).T
+        components = component_numbers(len(vertices), tails, heads)
+        return len({arcs[at][0] for at in np.flatnonzero(components[tails] == components[heads]).tolist()})
+
+    def pattern_of(self, ring: Ring) -> Hashable | None:
+        """`None` unless it is true. Where no patterns are given, each set of accounts is one."""
+        closing = ring.transactions[-1]
+        if (pattern := self._marks.patterns.get(closing.position)) is None:
+            return None
+        for hop in ring.transactions[:-1]:
+            times = self._times.get((pattern, *hop.vertices), [])
+            at = bisect_left(times, closing.time - self._window_us)
+            if at == len(times) or times[at] > closing.time:
+                return None
+        return pattern if self._marks.has_patterns else frozenset(hop.vertices[0] for hop in ring.transactions)

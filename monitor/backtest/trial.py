@@ -1,0 +1,81 @@
+"""What one rule's alerts and cases would have been worth."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterable, Iterator
+from typing import Any
+
+from detectors.streams import Finding
+from monitor.alerts.build import Judged
+from monitor.alerts.casebook import Grouping
+from monitor.backtest.labels import Truth
+from monitor.scanning.job import ranked_cases
+from monitor.units import DAY
+
+TOPS = (10, 50, 200)
+
+
+def _ratio(part: float, whole: float | None, digits: int = 4) -> float | None:
+    return round(part / whole, digits) if whole else None
+
+
+class Trial:
+    """A case counts as true if the ring that leads it is: that is what an investigator sees first."""
+
+    def __init__(self, found: Iterable[tuple[Finding, Judged]], grouping: Grouping, truth: Truth | None) -> None:
+        self._truth, self._true_rings = truth, dict[str, Hashable]()
+        self._daily, self._counts = Counter[int](), Counter[str]()
+        self._cases = ranked_cases(self._tallied(found), grouping)
+        self._leads = [self._true_rings.get(case.rings[0].id) for case in self._cases]
+
+    def _tallied(self, found: Iterable[tuple[Finding, Judged]]) -> Iterator[Judged]:
+        for finding, judged in found:
+            patterns = map(self._truth.pattern_of, finding.rings) if self._truth else ()
+            true = {ring.id: it for ring, it in zip(judged.alert.rings, patterns, strict=False) if it is not None}
+            self._true_rings |= true
+            self._daily[finding.trigger.time // DAY] += 1
+            self._counts.update(
+                rings=finding.ring_count,
+                unlisted=finding.ring_count - len(finding.rings),
+                true=bool(true),
+                incomplete=not finding.complete,
+            )
+            yield judged
+
+    @property
+    def patterns_found(self) -> int:
+        return len(set(self._true_rings.values()) - {""})
+
+    def curve(self) -> list[tuple[int, float]]:
+        """Down the ranking, at each case that shows a further pattern: how many have been seen, and the precision."""
+        seen, true, points = {""} | set[Hashable](), 0, []
+        for read, pattern in enumerate(self._leads, 1):
+            true += pattern is not None
+            if pattern is not None and pattern not in seen:
+                seen.add(pattern)
+                points.append((len(seen) - 1, true / read))
+        return points
+
+    def figures(self, span_us: int) -> dict[str, Any]:
+        alerts, cases, days = self._daily.total(), len(self._cases), span_us / DAY
+        volume = {
+            "days": round(days, 3),
+            "alerts": alerts,
+            "rings": self._counts["rings"],
+            "unlisted_rings": self._counts["unlisted"],
+            "cases": cases,
+            "alerts_per_day": _ratio(alerts, days, 2),
+            "cases_per_day": _ratio(cases, days, 2),
+            "alerts_on_busiest_day": max(self._daily.values(), default=0),
+            "complete": not self._counts["incomplete"],
+        }
+        if not self._truth:
+            return volume
+        true_cases = sum(pattern is not None for pattern in self._leads)
+        return volume | {
+            "patterns_found": self.patterns_found,
+            "true_alerts": self._counts["true"],
+            "true_cases": true_cases,
+            "precision": _ratio(self._counts["true"], alerts),
+            "case_precision": _ratio(true_cases, cases),
+            "patterns_in_top": {str(top): len(set(self._leads[:top]) - {None, ""}) for top in TOPS},
+        }

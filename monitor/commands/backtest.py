@@ -1,0 +1,177 @@
+"""`ringwatch backtest` and `ringwatch fit`."""
+
+import json
+from argparse import Namespace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from detectors.streams import Finding
+from monitor.alerts.build import Judged
+from monitor.alerts.casebook import Grouping
+from monitor.alerts.scoring import FULL_AMOUNT, Scoring
+from monitor.backtest import fitting
+from monitor.backtest.labels import Marks, Truth, label_columns, read_marks
+from monitor.backtest.report import Column, render, text_table
+from monitor.backtest.trial import Trial
+from monitor.commands.output import check_outputs, print_json
+from monitor.commands.reading import read_file
+from monitor.commands.scan import Preparer, alerts_of, given_rule
+from monitor.errors import UsageError, note, writing
+from monitor.inputs.files import TransactionFile, naming
+from monitor.inputs.table import numbers
+from monitor.scanning.features import feature_file
+from monitor.scanning.job import Scan, judged
+from monitor.settings.load import load_rules
+from monitor.settings.scorings import FORMAT, Model
+from monitor.units import format_time
+
+
+@dataclass
+class _Entrant:
+    name: str
+    job: Scan
+    scoring: Scoring
+    grouping: Grouping
+
+
+def _configured(args: Namespace, prepare: Preparer) -> Iterator[_Entrant]:
+    """The daemon's rules, searched to the end as its background lane would. Options win over the file."""
+    settings = load_rules(args.config)
+    cases = settings.cases
+    stored: dict[str, Any] = {"owners": settings.owners_file, "rates": settings.rates_file, "case_memory": cases.memory}
+    stored |= {"case_span": cases.span, "full_amount": cases.full_amount}
+    merged = Namespace(**vars(args) | {name: value for name, value in stored.items() if getattr(args, name) is None})
+    for named in settings.rules:
+        rule, scoring = replace(named.rule, budget_steps=args.budget), named.scoring or cases.scoring
+        job, scoring, grouping = prepare(merged, rule, scoring)
+        yield _Entrant(named.name, job, scoring, replace(grouping, hub_neighbours=cases.hub_neighbours))
+
+
+def _variants(args: Namespace) -> list[Namespace]:
+    """The rule that the options give, if any, and each that `--compare` makes of it."""
+    if not args.rule and args.config:
+        if given := args.rule_options_in(args):
+            raise UsageError(f"{given[0]} belongs to --rule; the rules of --config are tried as they are")
+        variants = []
+    else:
+        variants = [args]
+    variants += [args.varied(args, options) for options in args.compare]
+    if not all(it.rule and it.window is not None for it in variants):
+        raise UsageError("give a rule with --rule and --window, or a settings file's rules with --config")
+    return variants
+
+
+def _read(args: Namespace) -> tuple[TransactionFile, Marks | None]:
+    file = read_file(args, label_columns(args.label, args.pattern))
+    with naming(args.file):
+        return file, read_marks(file, args.label, bool(args.pattern)) if args.label else None
+
+
+def _truth(job: Scan, marks: Marks) -> Truth:
+    return Truth(job.file, marks, job.lookups, job.rule.window_us)
+
+
+def _column(name: str, scoring: Scoring, trial: Trial, truth: Truth | None, span_us: int) -> Column:
+    figures: dict[str, Any] = {"rule": name, "scoring": scoring.name} | trial.figures(span_us)
+    if truth:
+        figures |= {"patterns": truth.patterns, "patterns_with_a_cycle": truth.cyclic_patterns}
+    return Column(figures, trial.curve(), figures.get("patterns_with_a_cycle") or 0)
+
+
+def _conclude(args: Namespace, title: str, notes: list[str], columns: list[Column]) -> None:
+    for figures in (it.figures for it in columns if it.figures["unlisted_rings"]):
+        notes.append(f"{figures['rule']}: {figures['unlisted_rings']:,} rings beyond --max-rings are not judged")
+    if args.report:
+        most = max(it.figures.get("patterns_found", 0) for it in columns)
+        page = render(title, notes, [it._replace(findable=it.findable or most) for it in columns])
+        with writing(args.report):
+            Path(args.report).write_text(page, "utf-8")
+    note("\n".join([*notes, "", text_table(columns)]))
+
+
+def backtest(args: Namespace) -> None:
+    check_outputs(args, "report", "features")
+    variants = [(it, given_rule(it)) for it in _variants(args)]
+    file, marks = _read(args)
+    prepare, times = Preparer(file), numbers(file.table, "time")
+    entrants = list(_configured(args, prepare)) if args.config else []
+    entrants += [_Entrant(it.name, *prepare(it, rule)) for it, rule in variants]
+    columns, notes = list[Column](), dict[str, None]()
+    with feature_file(args.features, bool(marks)) as export:
+        for entrant in entrants:
+            job, truth = entrant.job, _truth(entrant.job, marks) if marks else None
+
+            def exported(pair: tuple[Finding, Judged], truth: Truth | None = truth) -> tuple[Finding, Judged]:
+                export(pair[1], list(map(truth.pattern_of, pair[0].rings)) if truth and args.features else None)
+                return pair
+
+            trial = Trial(map(exported, alerts_of(job, entrant.name, entrant.scoring)), entrant.grouping, truth)
+            columns.append(_column(entrant.name, entrant.scoring, trial, truth, int(times[-1] - times[0])))
+            print_json(columns[-1].figures | {name: job.counts()[name] for name in ("transactions", "rejected")})
+            notes |= dict.fromkeys(job.summary(bool(args.time_unit), with_counts=False))
+    _conclude(args, f"Backtest on {Path(args.file).name}", [*notes, *(marks.notes if marks else ())], columns)
+
+
+def _fitted(
+    earlier: list[tuple[Finding, Judged]], truth: Truth, start: Scoring, split: str
+) -> tuple[Scoring, int, int]:
+    """Also returns how many rings it was fitted to, and how many of them are true."""
+    is_true = np.array([truth.pattern_of(ring) is not None for found, _ in earlier for ring in found.rings], bool)
+    if min(true := int(is_true.sum()), len(is_true) - true) < fitting.LEAST_RINGS:
+        raise UsageError(
+            f"before {split}, {true:,} of {len(is_true):,} rings are true; fitting needs {fitting.LEAST_RINGS} true "
+            "ones and as many false ones: raise --split, or give more labels or a wider rule"
+        )
+    signals = np.array([it.signals for _, alert in earlier for it in alert.judgements])
+    points = fitting.fit_points(fitting.regression(), signals, is_true, start)
+    return Scoring("fitted", points, start.full_amount or FULL_AMOUNT), len(is_true), true
+
+
+def fit(args: Namespace) -> None:
+    """Fit on the earlier rings. Judge on the later ones, beside the scoring that it started from."""
+    check_outputs(args, "report", "model")
+    fitting.regression()
+    rule, (file, marks) = given_rule(args), _read(args)
+    assert marks
+    (job, start, grouping), times = Preparer(file)(args, rule), numbers(file.table, "time")
+    truth, split = _truth(job, marks), int(times[0] + args.split * (times[-1] - times[0]))
+    found = list(alerts_of(job, args.name, start))
+    earlier, later = (
+        [it for it in found if it[0].trigger.time < split],
+        [it for it, _ in found if it.trigger.time >= split],
+    )
+    fitted, rings, true_rings = _fitted(earlier, truth, start, format_time(split))
+    columns = []
+    for scoring in (start, replace(fitted, name=f"model {Path(args.model).name}")):
+        trial = Trial(judged(args.name, [later], scoring), grouping, truth)
+        columns.append(_column(args.name, scoring, trial, None, int(times[-1]) - split))
+    before, after = (it.figures["patterns_in_top"] for it in columns)
+    if not columns[0].figures["true_alerts"]:
+        raise UsageError(
+            f"no true ring closes from {format_time(split)} on, so a model cannot be judged: lower --split"
+        )
+    about = {
+        "fitted_on": {
+            "before": format_time(split),
+            "rings": rings,
+            "true_rings": true_rings,
+            "started_from": start.name,
+        },
+        "judged_on_the_rest": {"patterns_found": trial.patterns_found, "in_top": after, "in_top_without_it": before},
+    }
+    model = msgspec.to_builtins(Model(FORMAT, fitted.points, fitted.full_amount, about))
+    with writing(args.model):
+        Path(args.model).write_text(json.dumps(model, indent=2) + "\n", "utf-8")
+    for column in columns:
+        print_json(column.figures | {"from": format_time(split)})
+    notes = [*job.summary(bool(args.time_unit), with_counts=False), *marks.notes]
+    notes.append(f"fitted to {rings:,} rings before {format_time(split)}, of which {true_rings:,} are true")
+    notes.append(f"wrote {args.model}; these figures are of the later rings alone")
+    if sum(after.values()) <= sum(before.values()):
+        notes.append(f"hint: on the later rings, the model does no better than {start.name}")
+    _conclude(args, f"A model fitted on {Path(args.file).name}", notes, columns)
