@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from detectors._columns import Columns, Texts
-from detectors._stream import tables
+from detectors._native import tables
 from detectors._stream.batch import Batch, fill_texts
 from detectors._stream.translation import Scratch, Tables, enter_names, translate
 

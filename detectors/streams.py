@@ -26,7 +26,7 @@ from detectors._stream.admission import restamp
 from detectors._stream.batch import ACCEPTED, DEFERRED, DUPLICATE, LATE, PARTITION_BITS, Batch, Transaction
 from detectors._stream.detector import Counts, Detector, Interrupted, finish, warm_up
 from detectors._stream.filters import MAX_RULES
-from detectors._stream.findings import Finding, Ring
+from detectors._stream.findings import Finding, Findings, Ring
 from detectors._stream.rule import Rule
 from detectors._stream.translation import Scratch
 from detectors._stream.window import NEVER
@@ -49,6 +49,7 @@ __all__ = [
     "Crew",
     "Fed",
     "Finding",
+    "Findings",
     "Interrupted",
     "Lookups",
     "Past",
@@ -147,7 +148,7 @@ class Stream:
         if self._standby and not self._is_restoring:
             self._standby.hold_at_most(max(self._detector.lateness_us, self.retention_us // _STANDBY_SHARE))
 
-    def _step(self, start: int, stop: int, past: Past | None, searching: bool, everywhere: bool) -> list[Finding]:
+    def _step(self, start: int, stop: int, past: Past | None, searching: bool, everywhere: bool) -> list[Findings]:
         detector, batch, standby, began = self._detector, self._batch, self._standby, time.perf_counter()
         self._hold_back()
         serial = detector.insert(batch, start, stop, restoring=not searching)
@@ -156,21 +157,22 @@ class Stream:
             restamp(detector.window, batch, start, stop)
         self.upkeep_seconds += time.perf_counter() - began
         with standby.everywhere() if standby and everywhere else nullcontext():
-            findings = detector.search(serial) if searching else []
+            findings = [detector.search(serial)] if searching else []
         if standby:
             verdicts, positions, times = (it.view(stop)[start:] for it in (batch.verdict, batch.position, batch.time))
             if (accepted := verdicts == ACCEPTED).any():
                 needs_from = int(times[accepted].min()) + detector.lateness_us
-                findings += standby.note(needs_from, serial, positions[accepted])
+                if taken_over := standby.note(needs_from, serial, positions[accepted]):
+                    findings.append(Findings.of(taken_over))
             if (verdicts == DEFERRED).any():
                 standby.forgo_all(positions)
-        return findings
+        return [some for some in findings if some]
 
     def _take(
         self,
         columns: Columns,
         step: int,
-        report: Callable[[list[Finding]], object] | None,
+        report: Callable[[Findings], object] | None,
         searching: bool,
         everywhere: bool,
     ) -> Fed:
@@ -182,7 +184,7 @@ class Stream:
                 if self._lookups:
                     self._lookups.translate(batch, self._scratch)
                 for start in range(0, batch.size, step):
-                    if found := self._step(start, min(start + step, batch.size), past, searching, everywhere):
+                    for found in self._step(start, min(start + step, batch.size), past, searching, everywhere):
                         (report or findings.extend)(found)
                 stamps[first : first + batch.size] = batch.stamp.view(batch.size)
                 verdicts[first : first + batch.size] = batch.verdict.view(batch.size)
@@ -202,7 +204,7 @@ class Stream:
         columns: Columns,
         step: int = MOST_ROWS_AT_ONCE,
         *,
-        report: Callable[[list[Finding]], object] | None = None,
+        report: Callable[[Findings], object] | None = None,
         history_from: int = NEVER,
         everywhere: bool = False,
     ) -> Fed:

@@ -11,10 +11,12 @@ from numba.extending import intrinsic
 
 from detectors._native.jit import Function, inline
 from detectors._native.lowering import WORD, item_pointer, numba_type
-from detectors._native.memory import Bytes, Int64s
+from detectors._native.memory import Bytes, Int32s, Int64s
 
 SATURATED = 2**63 - 1
 """Where a count stops: it means "at least this many"."""
+
+LANES = 16
 
 
 def _emitted_by(emit: Callable[..., Any]) -> Callable[[Function], Function]:
@@ -24,6 +26,7 @@ def _emitted_by(emit: Callable[..., Any]) -> Callable[[Function], Function]:
         call = types.int64(*(numba_type(p.annotation) for p in inspect.signature(declaration).parameters.values()))
         typed = call, lambda context, builder, _, args: emit(context, builder, *args)
         by_arity = {1: lambda _, a: typed, 2: lambda _, a, b: typed, 3: lambda _, a, b, c: typed}
+        by_arity |= {4: lambda _, a, b, c, d: typed, 5: lambda _, a, b, c, d, e: typed}
         return cast(Function, intrinsic(by_arity[len(call.args)]))
 
     return declare
@@ -47,6 +50,41 @@ def _fetch_add(context: Any, builder: Any, vector: Any, index: Any, amount: Any)
 def _unaligned_word(context: Any, builder: Any, vector: Any, index: Any) -> Any:
     pointer = item_pointer(context, builder, Bytes._numba_type_, vector, index)
     return builder.load(builder.bitcast(pointer, WORD.as_pointer()), align=1)
+
+
+def _lanes_within(context: Any, builder: Any, vector: Any, index: Any, low: Any, high: Any) -> Any:
+    item, pointer = ir.IntType(32), item_pointer(context, builder, Int32s._numba_type_, vector, index)
+    lanes = ir.VectorType(item, LANES)
+
+    def everywhere(value: Any) -> Any:
+        first = builder.insert_element(lanes(ir.Undefined), builder.trunc(value, item), item(0))
+        return builder.shuffle_vector(first, first, lanes([0] * LANES))
+
+    above = builder.sub(builder.load(builder.bitcast(pointer, lanes.as_pointer()), align=4), everywhere(low))
+    inside = builder.icmp_unsigned("<=", above, everywhere(builder.sub(high, low)))
+    return builder.zext(builder.bitcast(inside, ir.IntType(LANES)), WORD)
+
+
+def _byte_copy(context: Any, builder: Any, target: Any, at: Any, source: Any, start: Any, count: Any) -> Any:
+    with builder.if_then(builder.icmp_signed(">", count, WORD(0))):
+        places = []
+        for vector, index in ((target, at), (source, start)):
+            item_pointer(context, builder, Bytes._numba_type_, vector, builder.add(index, builder.sub(count, WORD(1))))
+            places.append(item_pointer(context, builder, Bytes._numba_type_, vector, index))
+        cgutils.raw_memcpy(builder, *places, count, WORD(1))
+    return builder.add(at, count)
+
+
+@_emitted_by(_lanes_within)
+def within(vector: Int32s, index: int, low: int, high: int) -> int:
+    """A bit for each of the `LANES` items from `index` on that is from `low` to `high`, which must not be less."""
+    raise NotImplementedError
+
+
+@_emitted_by(_byte_copy)
+def copy_bytes(target: Bytes, at: int, source: Bytes, start: int, count: int) -> int:
+    """The two stretches must not overlap. Returns where the copy ends."""
+    raise NotImplementedError
 
 
 @_emitted_by(_saturating_sum)

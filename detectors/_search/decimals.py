@@ -46,12 +46,21 @@ def _digit(words: Int64s, at: int, point: int, end: int, place: int) -> int:
 
 @routine
 def approximate(words: Int64s, at: int, size: int) -> float:
-    point, end, exponent = layout(words, at, size)
-    value = 0.0
-    for index in range(end):
-        if index != point:
-            value = value * 10.0 + (byte_at(words, at, index) - _ZERO)
-    return float(value * 10.0 ** float(exponent - max(end - point - 1, 0)))
+    """The nearest float, for up to 15 digits and 22 places; otherwise very close to it."""
+    value, places, is_fraction = 0.0, 0, False
+    for index in range(size):
+        byte = byte_at(words, at, index)
+        if byte == _POINT:
+            is_fraction = True
+        elif byte | 32 == _LOWER_E:
+            places -= layout(words, at, size)[2]
+            break
+        else:
+            value, places = value * 10.0 + (byte - _ZERO), places + is_fraction
+    power = 1.0
+    for _ in range(abs(places)):
+        power *= 10.0
+    return value / power if places > 0 else value * power
 
 
 @routine

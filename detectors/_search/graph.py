@@ -19,6 +19,7 @@ class Ratio(Struct):
     low: int
     high: int
     scale: int
+    most_steps: int  # a hop that takes more is not tried, as that alone would end the search
 
 
 class Graph(Struct):

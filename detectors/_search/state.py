@@ -182,6 +182,8 @@ def first_after(graph: Graph, arc: int, arrival: int) -> int:
 @routine
 def _carry_by_ratio(graph: Graph, search: Search, depth: int, member: int, end: int, closing: int) -> int:
     top = search.bundle[depth + 1]
+    if depth and (end - member) * (top - search.bundle[depth]) > graph.ratio.most_steps:
+        return top
     while member < end and graph.keys[member] < closing:
         ways = 0
         for entry in range(search.bundle[depth], search.bundle[depth + 1]):

@@ -90,9 +90,9 @@ def record(graph: Graph, search: Search, tally: Tally, hops: int, ways: int) -> 
     """Count `path[:hops]` followed by the goal. Return the steps taken, which bound the size of the log."""
     if hops < search.min_hops or (search.via >= 0 and not _passes_via(search, hops)):
         return 1
-    tally.paths_by_hops[hops] += 1
+    tally.paths_by_hops[hops] = plus(tally.paths_by_hops[hops], 1)
     tally.ways_by_hops[hops] = plus(tally.ways_by_hops[hops], ways)
-    tally.paths += 1
+    tally.paths = plus(tally.paths, 1)
     tally.ways = plus(tally.ways, ways)
     if tally.mode == LIST:
         _append(search, tally, hops, ways)

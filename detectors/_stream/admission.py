@@ -7,10 +7,7 @@ the step before: in a large window nearly every read misses the cache.
 from detectors._native.integers import mix
 from detectors._native.jit import inline, kernel, routine
 from detectors._native.memory import Int64s, Struct
-from detectors._stream.batch import ACCEPTED, DEFERRED, DUPLICATE, LATE, Batch
-from detectors._stream.expiry import advance_clock, let_go_names
-from detectors._stream.filters import Filters, flag_account, judge
-from detectors._stream.tables import (
+from detectors._native.tables import (
     Texts,
     add,
     code_of,
@@ -30,13 +27,21 @@ from detectors._stream.tables import (
     text_of,
     word_count,
 )
+from detectors._stream.batch import ACCEPTED, DEFERRED, DUPLICATE, LATE, Batch
+from detectors._stream.bundles import bundle_between, bundle_busy_pairs, join
+from detectors._stream.expiry import advance_clock, let_go_names
+from detectors._stream.filters import Filters, flag_account, judge
+from detectors._stream.levels import level_of
 from detectors._stream.window import (
     CACHED_TRANSACTIONS,
     IN,
     OUT,
     UNSEARCHED,
     Window,
+    degree,
     enlist,
+    is_full,
+    list_at,
     make_lists,
     precedes,
     prefetch_lists,
@@ -154,6 +159,18 @@ def _note_order(window: Window, slot: int) -> None:
     advance_clock(window, time)
 
 
+@inline
+def _list(window: Window, source: int, target: int, slot: int) -> None:
+    level, bundle = level_of(window, slot) if window.has_levels else 0, bundle_between(window, source, target)
+    if bundle:
+        join(window, bundle, slot, level)
+        return
+    enlist(window, source, OUT, target, slot, level)
+    enlist(window, target, IN, source, slot, level)
+    if is_full(window.lists, list_at(source, OUT)) and degree(window, source, OUT) >= window.bundles.least:
+        bundle_busy_pairs(window, source)
+
+
 @routine
 def _insert_run(window: Window, filters: Filters, door: Door, batch: Batch, start: int, count: int, spare: int) -> None:
     keys = door.keys
@@ -194,8 +211,7 @@ def _insert_run(window: Window, filters: Filters, door: Door, batch: Batch, star
         if verdict == DEFERRED:
             window.is_late[slot] = UNSEARCHED
         if source != target:
-            enlist(window, source, OUT, target, slot)
-            enlist(window, target, IN, source, slot)
+            _list(window, source, target, slot)
 
 
 @kernel

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from detectors._native.memory import Bytes, Int32s, Int64s, Struct
-from detectors._stream.tables import Texts
+from detectors._native.tables import Texts
 
 PARTITION_BITS = 16
 """A position is `offset << PARTITION_BITS | partition`."""
@@ -106,7 +106,7 @@ def _joined(seen: Transaction, original: bytes) -> Transaction:
 def to_batch(transactions: Sequence[Transaction]) -> Batch:
     batch, rows = Batch(), list(map(_split, transactions))
     batch.size = len(rows)
-    for name in (*NUMBER_COLUMNS, "stamp"):
+    for name in (*NUMBER_COLUMNS, "stamp", "occurrence"):
         getattr(batch, name).assign([getattr(seen, name) for seen, _ in rows])
     for name in TEXT_COLUMNS:
         fill_texts(getattr(batch, name), (getattr(seen, name) for seen, _ in rows))

@@ -7,15 +7,17 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from detectors._native.integers import SATURATED
+from detectors._native.tables import Texts
 from detectors._search.crew import Crew
 from detectors._static.solve import histogram
 from detectors._stream.admission import Door, admit
 from detectors._stream.batch import PARTITION_BITS, Batch, Transaction, fill_texts, to_batch
+from detectors._stream.collation import Collation, take_report
 from detectors._stream.expiry import QUORUM, evict, expire
 from detectors._stream.filters import MAX_RULES, Filters, add_filters, refilter
-from detectors._stream.findings import Finding, collect
+from detectors._stream.findings import NO_FINDINGS, Finding, Findings, collect
+from detectors._stream.levels import give_levels
 from detectors._stream.rule import Rule, to_task
-from detectors._stream.tables import Texts
 from detectors._stream.window import NEVER, Window
 from detectors._stream.worker import ADAPTIVE, StreamWorker, open_task
 
@@ -37,8 +39,10 @@ class Counts:
 
     def add(self, other: "Counts") -> None:
         self.closing_transactions += other.closing_transactions
-        self.rings += other.rings
-        self.cycles = Counter({length: min(count, SATURATED) for length, count in (self.cycles + other.cycles).items()})
+        self.rings, self.cycles = (
+            Counter({length: min(count, SATURATED) for length, count in (ours + theirs).items()})
+            for ours, theirs in ((self.rings, other.rings), (self.cycles, other.cycles))
+        )
 
 
 class Detector:
@@ -46,8 +50,8 @@ class Detector:
 
     A transaction more than `lateness_us` behind the clock is refused; the window keeps that much more than the longest
     rule needs. With `counting`, there are no findings, only `counts`. `heartbeat` is called between slices of work.
-    `gathering` and `hub_degree` choose among strategies that give the same results. One search hands over at
-    most `most_picks` transactions as `unfinished`, in all of its findings.
+    `gathering`, `hub_degree`, `bundle_size` and `reuse_steps` choose among strategies that give the same results.
+    One search hands over at most `most_picks` transactions as `unfinished`, in all of its findings.
     """
 
     def __init__(
@@ -60,10 +64,13 @@ class Detector:
         heartbeat: Callable[[], None] = lambda: None,
         gathering: int = ADAPTIVE,
         hub_degree: int = 2048,
+        bundle_size: int = 256,
+        reuse_steps: int = 4096,
         most_picks: int = NEVER,
     ) -> None:
         self.window = window = Window()
-        window.clock = window.newest_time = -NEVER
+        window.clock = window.newest_time = window.horizon = -NEVER
+        window.bundles.least = bundle_size
         window.straggler_time = NEVER
         window.recent.assign([-NEVER] * QUORUM)
         self.lateness_us = lateness_us
@@ -73,7 +80,7 @@ class Detector:
         """A late transaction whose cycles can only start at this time or later is `DEFERRED` instead of refused."""
         self._crew, self._counting, self.heartbeat = crew, counting, heartbeat
         self._gathering, self._hub_degree, self._most_picks = gathering, hub_degree, most_picks
-        self._scratch, self._door = Batch(), Door()
+        self._collation, self._door, self._reuse_steps = Collation(), Door(), reuse_steps
         self._owned: frozenset[int] | None = None
         self.set_rules(rules)
 
@@ -89,11 +96,13 @@ class Detector:
             fill_texts(texts, ["" if rule.min_amount is None else f"{rule.min_amount:f}", *rule.ignore])
             add_filters(self._filters, index, texts, 1 + len(rule.ignore))
             self._filters.needs_amount |= rule.needs_amount << index
-            task = to_task(rule, index, self._counting)
+            task = to_task(rule, index, self._counting, self._reuse_steps)
             task.hub_degree, task.most_picks = self._hub_degree, self._most_picks
             self._tasks.append(
                 (task, [StreamWorker(self.window, task, self._gathering) for _ in range(self._crew.size)])
             )
+        if any(rule.hop_ratio for rule in rules) and not self.window.has_levels:
+            give_levels(self.window)
         if self.window.count:
             refilter(self.window, self._filters)
         self.own(self._owned)
@@ -130,20 +139,19 @@ class Detector:
         admit(self.window, self._filters, door, batch, start, stop)
         return first
 
-    def search(self, first_serial: int) -> list[Finding]:
+    def search(self, first_serial: int) -> Findings:
         """The findings of every transaction from `first_serial` on, by arrival and then by rule."""
-        findings: list[Finding] = []
+        collation, serials = self._collation, 0
         for index, (task, workers) in enumerate(self._tasks):
             open_task(self.window, task, first_serial)
             self._crew.complete(workers, self.heartbeat)
-            if reports := [worker.state.report for worker in workers if worker.state.report.size]:
-                findings += collect(self.window, reports, self._scratch, index, task.keep)
-        for finding in findings:
-            finding.owned = self._owned
-        return sorted(findings, key=lambda finding: finding.serial)
+            for report in (worker.state.report for worker in workers if worker.state.report.size):
+                serials = task.end_serial - task.first_serial
+                take_report(collation, report, task.first_serial, serials, index, task.keep)
+        return collect(self.window, collation, serials, self._owned) if serials else NO_FINDINGS
 
     def feed(self, batch: Batch, start: int = 0, stop: int | None = None) -> list[Finding]:
-        return self.search(self.insert(batch, start, stop))
+        return list(self.search(self.insert(batch, start, stop)))
 
     def counts(self) -> Counts:
         counts = Counts()
@@ -161,6 +169,7 @@ class Detector:
             window.count * _SLOT_BYTES
             + window.identities.count * _IDENTITY_BYTES
             + (window.accounts.index.count + window.assets.index.count) * _NAME_BYTES
+            + 4 * window.entries.used * window.has_levels
             + sum(8 * pool.used for pool in pools)
         )
 

@@ -1,7 +1,7 @@
 """The window's clock, and what leaves the window as it advances."""
 
 from detectors._native.jit import inline, kernel, routine
-from detectors._stream.tables import (
+from detectors._native.tables import (
     code_of,
     first_candidate,
     let_go,
@@ -11,12 +11,14 @@ from detectors._stream.tables import (
     release,
     unlink,
 )
+from detectors._stream.bundles import leave
 from detectors._stream.window import (
     CACHED_TRANSACTIONS,
     IN,
     NEVER,
     OUT,
     Window,
+    bundle_of,
     delist,
     give_back_slot,
     prefetch_lists,
@@ -74,7 +76,9 @@ def _prefetch_removals(window: Window) -> None:
 @routine
 def _remove(window: Window, slot: int) -> None:
     source, target = window.source[slot], window.target[slot]
-    if source != target:
+    if bundle_of(window, slot):
+        leave(window, slot)
+    elif source != target:
         delist(window, source, OUT, slot)
         delist(window, target, IN, slot)
     if window.id_size[slot]:
@@ -89,6 +93,7 @@ def _remove(window: Window, slot: int) -> None:
 def expire(window: Window, retention: int, ceiling: int, most: int) -> None:
     """Remove up to `most` transactions that are more than `retention` behind both the clock and `ceiling`."""
     horizon = min(window.clock, ceiling) - retention
+    window.horizon = max(window.horizon, horizon)
     stop = min(window.oldest + most, window.next_serial)
     while window.oldest < stop:
         slot = slot_of(window, window.oldest)
@@ -121,6 +126,7 @@ def expire(window: Window, retention: int, ceiling: int, most: int) -> None:
 @kernel
 def evict(window: Window, count: int) -> None:
     """Remove the `count` that arrived first, whatever their times."""
+    window.evictions += 1
     while count > 0 and window.straggler_count:
         window.straggler_count -= 1
         _remove(window, window.stragglers[window.straggler_count])

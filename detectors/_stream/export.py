@@ -1,14 +1,27 @@
 """Copy transactions out of the window."""
 
 from detectors._native.jit import kernel, routine
+from detectors._native.tables import Names, Texts, text_of, unpack, word_count
 from detectors._stream.batch import Batch
-from detectors._stream.report import Report
-from detectors._stream.tables import Names, Texts, text_of, unpack, word_count
-from detectors._stream.window import IN, OUT, Window, degree, entry_slot, original_at, serial_of, span, text_words
+from detectors._stream.bundles import are_twins
+from detectors._stream.collation import Collation
+from detectors._stream.window import (
+    IN,
+    OUT,
+    Window,
+    bundle_of,
+    degree,
+    entry_slot,
+    original_at,
+    serial_of,
+    span,
+)
 
 
 @routine
 def _occurrence(window: Window, slot: int) -> int:
+    if bundle_of(window, slot):
+        return window.bundles.twins[slot] >> 1
     source, target, time, words = window.source[slot], window.target[slot], window.time[slot], window.entries.words
     outgoing = degree(window, source, OUT) <= degree(window, target, IN)
     at, end = span(window, source if outgoing else target, OUT if outgoing else IN)
@@ -20,14 +33,7 @@ def _occurrence(window: Window, slot: int) -> int:
         else:
             high = middle
     while at < end and serial_of(window, entry_slot(words[at])) < serial_of(window, slot):
-        twin = entry_slot(words[at])
-        same = window.source[twin] == source and window.target[twin] == target and not window.id_size[twin]
-        same &= window.sequence[twin] == window.sequence[slot] and window.asset[twin] == window.asset[slot]
-        same &= window.time[twin] == time and window.amount_size[twin] == window.amount_size[slot]
-        same &= window.original_size[twin] == window.original_size[slot]
-        for index in range(text_words(window, slot) if same else 0):
-            same &= window.texts.words[window.text[twin] + index] == window.texts.words[window.text[slot] + index]
-        earlier += same
+        earlier += are_twins(window, entry_slot(words[at]), slot)
         at += 1
     return earlier
 
@@ -39,9 +45,9 @@ def _unpack_name(names: Names, name: int, texts: Texts, row: int) -> None:
 
 
 @kernel
-def export(window: Window, report: Report, batch: Batch) -> None:
-    """Copy the transactions that a report names to `batch`."""
-    slots, count = report.slots, report.slot_count
+def export(window: Window, collation: Collation, batch: Batch) -> None:
+    """Copy the transactions that the findings name to `batch`."""
+    slots, count = collation.slots, collation.row_count
     batch.size = count
     for numbers in (batch.time, batch.sequence, batch.position, batch.stamp, batch.occurrence):
         numbers.reserve(count)

@@ -2,9 +2,7 @@
 
 from detectors._native.jit import kernel, routine
 from detectors._native.memory import Int32s, Int64s, Struct
-from detectors._search.decimals import byte_at, compare_scaled
-from detectors._stream.batch import SEPARATOR
-from detectors._stream.tables import (
+from detectors._native.tables import (
     Names,
     Texts,
     add,
@@ -17,6 +15,8 @@ from detectors._stream.tables import (
     text_of,
     word_count,
 )
+from detectors._search.decimals import byte_at, compare_scaled
+from detectors._stream.batch import SEPARATOR
 from detectors._stream.window import (
     Window,
     original_at,

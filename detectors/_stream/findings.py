@@ -1,14 +1,21 @@
-"""Turn the threads' reports into one finding per trigger."""
+"""What searches have found: as columns, and as an object for each finding."""
 
-from collections.abc import Iterable
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple
 
-from detectors._native.integers import SATURATED
-from detectors._stream.batch import Batch, Transaction, to_transactions
+import numpy as np
+from numpy.typing import NDArray
+
+from detectors._stream import collation as layout
+from detectors._stream.batch import Batch, Transaction, to_batch, to_transactions
+from detectors._stream.collation import Collation, collate
 from detectors._stream.export import export
-from detectors._stream.report import Report
 from detectors._stream.window import Window
+
+Numbers = NDArray[np.int64]
 
 
 class Ring(NamedTuple):
@@ -37,26 +44,107 @@ class Finding:
     """The partitions whose closing transactions were searched for, if not all."""
 
 
-def collect(window: Window, reports: Iterable[Report], scratch: Batch, rule: int, max_rings: int) -> list[Finding]:
-    """Read and empty the reports. A trigger has several records if threads shared it or it came late."""
-    findings: dict[int, Finding] = {}
-    for report in reports:
-        export(window, report, scratch)
-        words, transactions = iter(report.words.view(report.size).tolist()), to_transactions(scratch)
-        report.size = report.slot_count = at = 0
-        for serial, rings, cycles, listed, picks in zip(words, words, words, words, words, strict=True):
-            finding = findings.get(serial) or findings.setdefault(serial, Finding(serial, rule, transactions[at]))
-            finding.ring_count += rings
-            finding.cycle_count = min(finding.cycle_count + cycles, SATURATED)
-            finding.complete &= not picks
-            if picks > 0:
-                by_arrival = sorted((next(words), pick) for pick in transactions[at + 1 : at + 1 + picks])
-                finding.unfinished = [pick for _, pick in by_arrival]
-            at += 1 + max(picks, 0)
-            for _ in range(listed):
-                length = next(words)
-                finding.rings.append(Ring(length, next(words), transactions[at : at + length], next(words)))
-                at += length
-    for finding in findings.values():
-        finding.rings = sorted(finding.rings)[:max_rings]
-    return list(findings.values())
+@dataclass(eq=False)
+class Findings(Sequence[Finding]):
+    """Many at once. Reading one as an object makes objects of all."""
+
+    rows: Batch  # their transactions
+    serial: Numbers  # per finding
+    rule: Numbers
+    trigger: Numbers  # a row
+    ring_count: Numbers
+    cycle_count: Numbers
+    complete: NDArray[np.bool_]
+    first_ring: Numbers  # with one more, where the last one's end
+    first_hop: Numbers  # per ring, likewise
+    rank: Numbers
+    ring_cycles: Numbers
+    hops: Numbers  # rows
+    unfinished: dict[int, list[int]]  # rows, by finding
+    owned: Sequence[frozenset[int] | None]
+
+    def __len__(self) -> int:
+        return len(self.serial)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._objects[index]
+
+    def __iter__(self) -> Iterator[Finding]:
+        return iter(self._objects)
+
+    @cached_property
+    def _objects(self) -> list[Finding]:
+        rows = to_transactions(self.rows) if len(self) else []
+        hops = [rows[row] for row in self.hops.tolist()]
+        by_ring = zip(pairwise(self.first_hop.tolist()), self.rank.tolist(), self.ring_cycles.tolist(), strict=True)
+        rings = [Ring(end - start, rank, hops[start:end], cycles) for (start, end), rank, cycles in by_ring]
+        columns = self.serial, self.rule, self.trigger, self.ring_count, self.cycle_count, self.complete
+        made = []
+        for at, ((start, end), serial, rule, trigger, ring_count, cycle_count, complete) in enumerate(
+            zip(pairwise(self.first_ring.tolist()), *(column.tolist() for column in columns), strict=True)
+        ):
+            counted = Finding(serial, rule, rows[trigger], ring_count, cycle_count, rings[start:end], complete)
+            counted.unfinished, counted.owned = [rows[row] for row in self.unfinished.get(at, ())], self.owned[at]
+            made.append(counted)
+        return made
+
+    @staticmethod
+    def of(findings: Sequence[Finding]) -> "Findings":
+        rows: dict[Transaction, int] = {}
+
+        def numbered(transactions: Sequence[Transaction]) -> list[int]:
+            return [rows.setdefault(it, len(rows)) for it in transactions]
+
+        def column(items: Sequence[Any], name: str) -> Numbers:
+            return np.array([getattr(it, name) for it in items], np.int64)
+
+        rings = [ring for finding in findings for ring in finding.rings]
+        triggers, hops = (
+            numbered([it.trigger for it in findings]),
+            numbered([t for it in rings for t in it.transactions]),
+        )
+        unfinished = {at: numbered(it.unfinished) for at, it in enumerate(findings) if it.unfinished}
+        return Findings(
+            rows=to_batch(list(rows)),
+            **{name: column(findings, name) for name in ("serial", "rule", "ring_count", "cycle_count")},
+            trigger=np.array(triggers, np.int64),
+            complete=column(findings, "complete") > 0,
+            first_ring=np.cumsum([0, *(len(it.rings) for it in findings)]),
+            first_hop=np.cumsum([0, *(ring.length for ring in rings)]),
+            rank=column(rings, "rank"),
+            ring_cycles=column(rings, "cycle_count"),
+            hops=np.array(hops, np.int64),
+            unfinished=unfinished,
+            owned=[it.owned for it in findings],
+        )
+
+
+NO_FINDINGS = Findings.of([])
+
+
+def collect(window: Window, collation: Collation, serials: int, owned: frozenset[int] | None) -> Findings:
+    """Of the reports that the collation has taken."""
+    collate(window, collation, serials)
+    export(window, collation, rows := Batch())
+    findings = collation.findings.read((collation.count + 1) * layout.FINDING).reshape(-1, layout.FINDING).T
+    rings = collation.rings.read((collation.ring_count + 1) * layout.RING).reshape(-1, layout.RING).T
+    unfinished, counts = {}, findings[layout.PICKS, :-1]
+    for at in np.flatnonzero(counts > 0).tolist():
+        picks = collation.picks.view(2 * collation.pick_count).reshape(-1, 2)[findings[layout.FIRST_PICK, at] :]
+        unfinished[at] = [row for _, row in sorted(picks[: counts[at]].tolist())]
+    return Findings(
+        rows=rows,
+        serial=findings[layout.SERIAL, :-1],
+        rule=findings[layout.RULE, :-1],
+        trigger=findings[layout.TRIGGER, :-1],
+        ring_count=findings[layout.RINGS, :-1],
+        cycle_count=findings[layout.CYCLES, :-1],
+        complete=counts == 0,
+        first_ring=findings[layout.FIRST_RING],
+        first_hop=rings[layout.FIRST_HOP],
+        rank=rings[layout.RANK, :-1],
+        ring_cycles=rings[layout.WAYS, :-1],
+        hops=collation.hops.view(collation.hop_count).astype(np.int64),
+        unfinished=unfinished,
+        owned=[owned] * collation.count,
+    )

@@ -9,10 +9,10 @@ import math
 from detectors._native.integers import mix, shift_right, word_at
 from detectors._native.jit import inline, kernel, routine
 from detectors._native.memory import Floats, Int64s, Struct
+from detectors._native.tables import Texts, pack
 from detectors._search.decimals import approximate
 from detectors._stream.batch import ACCEPTED, DEFERRED, SEPARATOR, Batch
 from detectors._stream.recall import LAST, Recall, enter, prefetch_keys, recalled
-from detectors._stream.tables import Texts, pack
 
 PART_BITS = 6
 """The highest bits of a key, by which the records are stored in parts."""

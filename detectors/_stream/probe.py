@@ -8,6 +8,7 @@ once the two radii add up to `k`, or one ball can grow no more. A path passes an
 from detectors._native.jit import inline, routine
 from detectors._native.memory import Bytes, Int32s, Int64s, Struct
 from detectors._search.state import UNBOUNDED
+from detectors._stream.bundles import far_end, first_bundle, members, next_bundle
 from detectors._stream.picks import GOAL, START, Labels, Picks, append, label, reset_labels
 from detectors._stream.rule import Task
 from detectors._stream.window import (
@@ -53,6 +54,7 @@ class Probe(Struct):
     pivot: int  # an account, or 0
     met: bool
     steps: int
+    most_steps: int  # then it gives up
 
 
 @inline
@@ -118,14 +120,14 @@ def _grow(window: Window, task: Task, probe: Probe, ball: Ball, labels: Labels, 
     ball.radius += 1
     if window.count > CACHED_TRANSACTIONS:
         _prefetch_level(window, ball, labels)
-    while ball.done < level_end:
+    while ball.done < level_end and probe.steps <= probe.most_steps:
         local = ball.queue[ball.done]
         ball.done += 1
         ball.queued[local] = 0
         head, tail = span(window, labels.accounts[local], ball.side)
         top, size, scanned = (tail - 1 if sign > 0 else head), tail - head, ball.cursor[local]
         if scanned == _UNSCANNED:
-            scanned, beyond = 0, size if _signed_time(window, ball, top) > ball.high else 0
+            scanned, beyond = 0, size if size and _signed_time(window, ball, top) > ball.high else 0
             while scanned < beyond:
                 middle = (scanned + beyond) >> 1
                 if _signed_time(window, ball, top - sign * middle) > ball.high:
@@ -149,7 +151,13 @@ def _grow(window: Window, task: Task, probe: Probe, ball: Ball, labels: Labels, 
                 continue
             append(picks, slot)
             _reach(window, probe, ball, labels, other, time if task.temporal else ball.low)
-        ball.cursor[local] = scanned
+        ball.cursor[local], bundle = scanned, first_bundle(window, labels.accounts[local], ball.side)
+        while bundle:  # any of its payments stands for it, and it is taken to be usable at once
+            probe.steps += 1
+            if far_end(window, bundle, ball.side) != home:
+                append(picks, window.entries.words[members(window, bundle)[0]])
+                _reach(window, probe, ball, labels, far_end(window, bundle, ball.side), ball.bound[local])
+            bundle = next_bundle(window, bundle, ball.side)
 
 
 @inline
@@ -176,7 +184,7 @@ def _seed(window: Window, task: Task, probe: Probe, labels: Labels, picks: Picks
         probe.pivot = 0
         _aim(forward, OUT, time, time + task.window)
         _reach(window, probe, forward, labels, window.target[trigger], time)
-        while forward.done < forward.end and forward.radius < task.max_hops:
+        while forward.done < forward.end and forward.radius < task.max_hops and probe.steps <= probe.most_steps:
             _grow(window, task, probe, forward, labels, picks)
         seeds, probe.pivot = labels.count, pivot
     latest = time + task.window if late and not task.temporal else time
@@ -203,8 +211,9 @@ def gather(window: Window, task: Task, probe: Probe, labels: Labels, picks: Pick
     """Fill `picks`, unsorted and with repeats, with at least all on a cycle with `trigger`. False if there is none."""
     forward, backward = probe.forward, probe.backward
     probe.trigger, probe.pivot, may_pivot = trigger, 0, True
+    probe.most_steps = probe.steps + task.allowance
     _seed(window, task, probe, labels, picks)
-    while True:
+    while probe.steps <= probe.most_steps:
         ahead = forward.radius if forward.done < forward.end else UNBOUNDED
         behind = backward.radius if backward.done < backward.end else UNBOUNDED
         if ahead + behind < task.max_hops:
@@ -226,3 +235,4 @@ def gather(window: Window, task: Task, probe: Probe, labels: Labels, picks: Pick
                 _seed(window, task, probe, labels, picks)
                 continue
         _grow(window, task, probe, ball, labels, picks)
+    return False

@@ -5,7 +5,9 @@ from detectors._native.memory import Bytes, Int32s, Int64s, Struct
 from detectors._search.decimals import ratio_allows
 from detectors._search.graph import Graph, arc_between
 from detectors._search.tally import KEPT_FIELDS, Tally
+from detectors._stream.abridging import Abridger, choose_evidence
 from detectors._stream.picks import GOAL, Picks
+from detectors._stream.rule import Task
 from detectors._stream.union import Union
 from detectors._stream.window import Window, serial_of
 
@@ -61,17 +63,23 @@ def _write_evidence(union: Union, tally: Tally, report: Report, at: int, hops: i
         if graph.ratio.scale:  # then the latest is not always safe, so first mark those that a path can reach
             for member in range(graph.first[arc], graph.first[arc + 1]):
                 report.possible[member] = hop == 0 or _latest_before(graph, report, report.arcs[hop - 1], member) >= 0
-    report.slots.reserve(report.slot_count + hops + 1)
     member = -1
     for hop in range(hops - 1, -1, -1):
         member = _latest_before(graph, report, report.arcs[hop], member)
         report.slots[report.slot_count + hop] = union.slots[member]
-    report.slots[report.slot_count + hops] = union.closer
-    report.slot_count += hops + 1
 
 
 @routine
-def write_record(window: Window, union: Union, tally: Tally, picks: Picks, pick_count: int, report: Report) -> None:
+def write_record(
+    window: Window,
+    task: Task,
+    union: Union,
+    abridger: Abridger,
+    tally: Tally,
+    picks: Picks,
+    pick_count: int,
+    report: Report,
+) -> None:
     for word in (serial_of(window, union.trigger), tally.paths, tally.ways, tally.kept_count, pick_count):
         _write(report, word)
     report.slots.reserve(report.slot_count + 1 + max(pick_count, 0))
@@ -84,4 +92,13 @@ def write_record(window: Window, union: Union, tally: Tally, picks: Picks, pick_
     for entry in range(0, tally.kept_count * KEPT_FIELDS, KEPT_FIELDS):
         for word in (tally.kept[entry] + 1, tally.kept[entry + 1], tally.kept[entry + 2]):
             _write(report, word)
-        _write_evidence(union, tally, report, tally.kept[entry + 3], tally.kept[entry])
+        at, hops = tally.kept[entry + 3], tally.kept[entry]
+        report.slots.reserve(report.slot_count + hops + 1)
+        if abridger.count:
+            choose_evidence(window, task, abridger, union, tally, at, hops)
+            for hop in range(hops):
+                report.slots[report.slot_count + hop] = abridger.path.taken[hop]
+        else:
+            _write_evidence(union, tally, report, at, hops)
+        report.slots[report.slot_count + hops] = union.closer
+        report.slot_count += hops + 1

@@ -9,8 +9,11 @@ from detectors._native.memory import Bytes, Int64s, Struct
 from detectors._search.decimals import MAX_FACTOR
 from detectors._search.graph import Ratio
 from detectors._search.state import JOHNSON, LOCKS, READ_TARJAN, UNBOUNDED
+from detectors._stream.levels import level_steps
 from detectors._stream.window import NEVER
 
+_LEAST_ALLOWANCE = 100_000  # or a small budget would make alerts of searches that have no cycle
+_LOOSE_HOPS, _LOOSE_TEMPORAL_HOPS = 11, 7  # under a tighter bound, sub-searches are too small to be worth keeping
 _ENGINES = {
     "temporal": {"auto": JOHNSON, "johnson": JOHNSON, "read-tarjan": READ_TARJAN},
     "bounded": {"auto": LOCKS, "gupta-suzumura": LOCKS, "johnson": JOHNSON, "read-tarjan": READ_TARJAN},
@@ -76,9 +79,13 @@ class Task(Struct):
     min_hops: int
     max_hops: int
     ratio: Ratio
+    least_rise: int  # of levels, under the ratio
+    most_rise: int
     engine: int
     keep: int  # rings per finding, or 0 to only count
     budget: int
+    allowance: int  # steps for gathering one trigger's picks
+    reuse_steps: int  # after which a search goes to the memo
     most_picks: int  # to hand over from searches that run out of budget
     hub_degree: int  # from which an account is worth searching around
 
@@ -91,7 +98,7 @@ class Task(Struct):
     closes: Int64s  # per serial: how many searches found a cycle for it
 
 
-def to_task(rule: Rule, index: int, counting: bool) -> Task:
+def to_task(rule: Rule, index: int, counting: bool, reuse_steps: int) -> Task:
     task = Task()
     task.bit = 1 << index
     task.filtered = bool(rule.needs_amount or rule.ignore or rule.same_asset)
@@ -103,4 +110,11 @@ def to_task(rule: Rule, index: int, counting: bool) -> Task:
     task.engine = _ENGINES[rule.kind][rule.engine]
     task.keep = 0 if counting else rule.max_rings
     task.budget = rule.budget_steps or NEVER
+    task.allowance = max(task.budget, _LEAST_ALLOWANCE)
+    task.ratio.most_steps = task.budget
+    if rule.hop_ratio:
+        task.least_rise, task.most_rise = level_steps(*rule.scaled_ratio)
+    is_loose = task.max_hops >= (_LOOSE_TEMPORAL_HOPS if task.temporal else _LOOSE_HOPS)
+    may_reuse = rule.engine == "auto" and is_loose and not rule.budget_steps and not rule.hop_ratio
+    task.reuse_steps = reuse_steps if may_reuse else NEVER
     return task

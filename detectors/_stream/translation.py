@@ -2,9 +2,9 @@
 
 from detectors._native.jit import inline, kernel, routine
 from detectors._native.memory import Int32s, Int64s, Struct
+from detectors._native.tables import Names, Texts, add, find, pack, text_code
 from detectors._search.decimals import byte_at, layout
 from detectors._stream.batch import SEPARATOR, Batch
-from detectors._stream.tables import Names, Texts, add, find, pack, text_code
 
 _ZERO, _MINUS, _PLUS, _LOWER_E = b"0-+e"
 

@@ -2,6 +2,7 @@
 
 from detectors._native.jit import inline, routine
 from detectors._native.memory import Int32s, Struct
+from detectors._native.tables import code_of, word_count
 from detectors._search.closing_times import open_all
 from detectors._search.decimals import approximate, ratio_allows
 from detectors._search.graph import Graph, index_incoming
@@ -18,7 +19,6 @@ from detectors._stream.picks import (
     start_labels,
 )
 from detectors._stream.rule import Task
-from detectors._stream.tables import code_of, word_count
 from detectors._stream.window import NEVER, Window
 
 
@@ -128,17 +128,24 @@ def _bundle(union: Union, picks: Picks, order: int) -> None:
 
 
 @routine
-def _start_search(window: Window, task: Task, union: Union, labels: Labels) -> None:
+def restart(task: Task, union: Union, max_hops: int) -> None:
     graph, search = union.graph, union.search
-    search.engine, search.goal = task.engine, GOAL
-    search.min_hops, search.max_hops = task.min_hops, min(task.max_hops, graph.order)
-    search.via = -1 if union.trigger == union.closer else label(labels, window.source[union.trigger])
-    prepare(graph, search, max(search.max_hops, 2))
+    search.max_hops = max_hops
+    prepare(graph, search, max(max_hops, 2))
     if task.temporal:
         open_all(graph, search)
     else:
-        index_incoming(graph)
         mark_hops_to_goal(graph, search, START)
+    begin(graph, search, START)
+
+
+@routine
+def _start_search(window: Window, task: Task, union: Union, labels: Labels) -> None:
+    graph, search = union.graph, union.search
+    search.engine, search.goal, search.min_hops = task.engine, GOAL, task.min_hops
+    search.via = -1 if union.trigger == union.closer else label(labels, window.source[union.trigger])
+    if not task.temporal:
+        index_incoming(graph)
     if task.keep:
         graph.labels.reserve(graph.order)
         for local in range(graph.order):
@@ -147,7 +154,7 @@ def _start_search(window: Window, task: Task, union: Union, labels: Labels) -> N
         at = 0
         for member in range(graph.first[graph.offsets[graph.order]]):
             at = _load_amount(window, graph, member, union.slots[member], at)
-    begin(graph, search, START)
+    restart(task, union, min(task.max_hops, graph.order))
 
 
 @routine
@@ -160,6 +167,7 @@ def open_union(
     late = union.closer != union.trigger
     graph.timed = task.temporal
     graph.ratio.low, graph.ratio.high, graph.ratio.scale = task.ratio.low, task.ratio.high, task.ratio.scale
+    graph.ratio.most_steps = task.ratio.most_steps
     _select(window, task, union, picks, closer_pick, chosen, labels)
     if task.temporal:
         narrow_by_time(chosen, labels.count, task.max_hops, union.trigger)
@@ -167,7 +175,8 @@ def open_union(
         narrow_by_distance(chosen, labels.count, task.max_hops)
     if chosen.count < task.min_hops or (late and not _contains(chosen, union.trigger)):
         return False
-    if task.budget != NEVER:  # the steps of a search depend on the numbering, which must not reflect dropped picks
+    # The steps of a search depend on the numbering, and the memo's on the highest number: dropped picks must not count.
+    if task.budget != NEVER or (labels.count > 64 and chosen.count**2 > task.reuse_steps):
         label_picks(window, chosen, labels, union.closer)
     _bundle(union, chosen, labels.count)
     _start_search(window, task, union, labels)

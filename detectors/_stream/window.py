@@ -8,7 +8,7 @@ transactions, sorted by time.
 from detectors._native.integers import lowest_bit
 from detectors._native.jit import inline, routine
 from detectors._native.memory import Bytes, Int16s, Int32s, Int64s, Struct
-from detectors._stream.tables import Chains, Names, Pool, allocate, release, word_count
+from detectors._native.tables import Chains, Names, Pool, allocate, release, word_count
 
 OUT, IN = 0, 1
 PAGE_BITS = 10
@@ -21,7 +21,23 @@ UNSEARCHED = 2
 CACHED_TRANSACTIONS = 30_000
 """A window with more does not fit the processor's caches, and it pays to prefetch."""
 
-_HEAD, _TAIL, _BLOCK, _CAPACITY, _LIST_FIELDS = range(5)
+_HEAD, _TAIL, _BLOCK, _CAPACITY, LIST_FIELDS = range(5)
+
+
+class Bundles(Struct):
+    """See `bundles.py`. The vectors per slot and per account are kept up only while there is a bundle."""
+
+    least: int  # payments, to make one
+    index: Chains
+    fields: Int32s
+    top: int
+    free: int
+    names: int
+    payments: int
+    first: Int32s  # two per account
+    of: Int32s  # per slot
+    twins: Int32s  # per slot without an id: twice how many with its content came before it, plus 1 for the latest
+    counts: Int32s  # scratch, per account
 
 
 class Window(Struct):
@@ -46,6 +62,9 @@ class Window(Struct):
     assets: Names
     lists: Int32s  # two per account
     entries: Pool  # each is `other account << 32 | slot`
+    has_levels: bool
+    levels: Int32s  # beside the entries, for rules with a `hop_ratio`
+    bundles: Bundles
 
     pages: Int32s  # of the serials from `first_page << PAGE_BITS` on
     first_page: int
@@ -62,6 +81,8 @@ class Window(Struct):
     straggler_time: int  # the earliest among them
 
     clock: int
+    horizon: int  # what is older may have expired
+    evictions: int
     recent: Int64s  # the times of the last few arrivals, from which the clock advances
     newest_time: int
     newest_sequence: int
@@ -125,6 +146,9 @@ def _open_page(window: Window) -> None:
         window.id_size.reserve(slots)
         window.amount_size.reserve(slots)
         window.original_size.reserve(slots)
+        if window.bundles.index.count:
+            window.bundles.of.reserve(slots)
+            window.bundles.twins.reserve(slots)
     window.page_serial[page], window.page_alive[page] = window.next_serial, PAGE
     index = (window.next_serial >> PAGE_BITS) - window.first_page
     passed = (window.oldest >> PAGE_BITS) - window.first_page
@@ -162,78 +186,114 @@ def entry_slot(entry: int) -> int:
 
 
 @inline
-def _list_of(account: int, side: int) -> int:
-    return (2 * account + side) * _LIST_FIELDS
+def bundle_of(window: Window, slot: int) -> int:
+    return window.bundles.of[slot] if window.bundles.index.count else 0
+
+
+@inline
+def list_at(account: int, side: int) -> int:
+    return (2 * account + side) * LIST_FIELDS
+
+
+@inline
+def list_span(lists: Int32s, at: int) -> tuple[int, int]:
+    return lists[at + _HEAD], lists[at + _TAIL]
 
 
 @inline
 def span(window: Window, account: int, side: int) -> tuple[int, int]:
     """Where an account's list starts and ends in `entries.words`."""
-    at = _list_of(account, side)
-    return window.lists[at + _HEAD], window.lists[at + _TAIL]
+    return list_span(window.lists, list_at(account, side))
 
 
 @inline
 def degree(window: Window, account: int, side: int) -> int:
+    """The entries of its list, and one more if it has bundles."""
     head, tail = span(window, account, side)
-    return tail - head
+    return tail - head + (window.bundles.index.count != 0 and window.bundles.first[2 * account + side] != 0)
 
 
 @inline
 def prefetch_lists(window: Window, account: int) -> None:
-    window.lists.prefetch(_list_of(account, 0))
+    window.lists.prefetch(list_at(account, 0))
 
 
 @inline
 def make_lists(window: Window, account: int) -> None:
-    window.lists.reserve(_list_of(account + 1, 0))
-
-
-@routine
-def _move_list(window: Window, at: int, capacity: int) -> None:
-    lists, pool = window.lists, window.entries
-    head, size, block, held = (
-        lists[at + _HEAD],
-        lists[at + _TAIL] - lists[at + _HEAD],
-        lists[at + _BLOCK],
-        lists[at + _CAPACITY],
-    )
-    home = block if capacity == held else allocate(pool, lowest_bit(capacity), capacity) if capacity else 0
-    for index in range(size):
-        pool.words[home + index] = pool.words[head + index]
-    if held and capacity != held:
-        release(pool, lowest_bit(held), held, block)
-    lists[at + _HEAD], lists[at + _TAIL], lists[at + _BLOCK], lists[at + _CAPACITY] = home, home + size, home, capacity
+    window.lists.reserve(list_at(account + 1, 0))
+    if window.bundles.index.count:
+        window.bundles.first.reserve(2 * account + 2)
 
 
 @inline
-def enlist(window: Window, account: int, side: int, other: int, slot: int) -> None:
-    lists, words, at = window.lists, window.entries.words, _list_of(account, side)
-    capacity = lists[at + _CAPACITY]
-    if lists[at + _TAIL] == lists[at + _BLOCK] + capacity:
+def move_entry(window: Window, source: int, target: int) -> None:
+    window.entries.words[target] = window.entries.words[source]
+    if window.has_levels:
+        window.levels[target] = window.levels[source]
+
+
+@routine
+def _move_list(window: Window, lists: Int32s, at: int, capacity: int) -> None:
+    pool, (head, tail), block, held = window.entries, list_span(lists, at), lists[at + _BLOCK], lists[at + _CAPACITY]
+    home = block if capacity == held else allocate(pool, lowest_bit(capacity), capacity) if capacity else 0
+    for index in range(tail - head):
+        pool.words[home + index] = pool.words[head + index]
+    if window.has_levels:
+        window.levels.reserve(pool.top + 1)
+        for index in range(tail - head):
+            window.levels[home + index] = window.levels[head + index]
+    if held and capacity != held:
+        release(pool, lowest_bit(held), held, block)
+    lists[at + _HEAD], lists[at + _TAIL] = home, home + tail - head
+    lists[at + _BLOCK], lists[at + _CAPACITY] = home, capacity
+
+
+@inline
+def is_full(lists: Int32s, at: int) -> bool:
+    return lists[at + _TAIL] == lists[at + _BLOCK] + lists[at + _CAPACITY]
+
+
+@inline
+def make_place(window: Window, lists: Int32s, at: int) -> int:
+    """Lengthen a list by an entry, and return where that is."""
+    if is_full(lists, at):
+        capacity = lists[at + _CAPACITY]
         crowded = 8 * (lists[at + _TAIL] - lists[at + _HEAD]) >= 7 * capacity
-        _move_list(window, at, max(2 * capacity, 4) if crowded else capacity)
-    place = lists[at + _TAIL]
-    lists[at + _TAIL] = place + 1
+        _move_list(window, lists, at, max(2 * capacity, 4) if crowded else capacity)
+    lists[at + _TAIL] += 1
+    return lists[at + _TAIL] - 1
+
+
+@inline
+def set_span(window: Window, lists: Int32s, at: int, head: int, tail: int) -> None:
+    """Shorten a list."""
+    lists[at + _HEAD], lists[at + _TAIL] = head, tail
+    if head == tail:
+        _move_list(window, lists, at, 0)
+    elif 8 * (tail - head + 2) <= lists[at + _CAPACITY]:
+        _move_list(window, lists, at, lists[at + _CAPACITY] >> 1)
+
+
+@inline
+def enlist(window: Window, account: int, side: int, other: int, slot: int, level: int) -> None:
+    words, at = window.entries.words, list_at(account, side)
+    place = make_place(window, window.lists, at)
     if window.is_late[slot]:
-        while place > lists[at + _HEAD] and window.time[entry_slot(words[place - 1])] > window.time[slot]:
-            words[place] = words[place - 1]
+        while place > window.lists[at + _HEAD] and window.time[entry_slot(words[place - 1])] > window.time[slot]:
+            move_entry(window, place - 1, place)
             place -= 1
     words[place] = other << 32 | slot
+    if window.has_levels:
+        window.levels[place] = level
 
 
 @inline
 def delist(window: Window, account: int, side: int, slot: int) -> None:
     """Drop an expired transaction from a list. If it came out of order, all that are no newer go with it."""
-    lists, words, at = window.lists, window.entries.words, _list_of(account, side)
-    head, tail = lists[at + _HEAD], lists[at + _TAIL]
+    words, (head, tail) = window.entries.words, span(window, account, side)
     if head < tail and entry_slot(words[head]) == slot:
         head += 1
     else:
         while head < tail and window.time[entry_slot(words[head])] <= window.time[slot]:
             head += 1
-    lists[at + _HEAD] = head
-    if head == tail:
-        _move_list(window, at, 0)
-    elif 8 * (tail - head + 2) <= lists[at + _CAPACITY]:
-        _move_list(window, at, lists[at + _CAPACITY] >> 1)
+    set_span(window, window.lists, list_at(account, side), head, tail)

@@ -5,19 +5,22 @@ from typing import Self
 from detectors._native.integers import fetch_add
 from detectors._native.jit import inline, kernel, routine
 from detectors._native.memory import Struct
+from detectors._native.tables import uses
 from detectors._search.closing_times import run_closing_times
 from detectors._search.johnson import run_johnson
 from detectors._search.locks import run_locks
 from detectors._search.read_tarjan import run_read_tarjan
 from detectors._search.state import LOCKS, READ_TARJAN, spare_frame, split
-from detectors._search.tally import BEST, COUNT, Tally, make_room
+from detectors._search.tally import BEST, COUNT, LIST, Tally, make_room
+from detectors._stream.abridging import Abridger, abridge, recount, unbundle
 from detectors._stream.batch import PARTITION_BITS
+from detectors._stream.chase import Chase, chase_amounts
 from detectors._stream.picks import Labels, Picks, append, label_picks, narrow_by_distance, sort_unique
 from detectors._stream.probe import Probe, gather
 from detectors._stream.report import Report, write_record
+from detectors._stream.reuse import Reuse, consider, may_reuse, run_reuse
 from detectors._stream.rule import Task
 from detectors._stream.sieve import GROUP, Sieve, applies, first_in_reach, sift
-from detectors._stream.tables import uses
 from detectors._stream.union import Union, open_union
 from detectors._stream.window import IN, NEVER, OUT, UNSEARCHED, Window, degree, serial_of, slot_of
 
@@ -25,6 +28,7 @@ ADAPTIVE, ALWAYS_PROBE, PREFER_SIEVE = range(3)
 
 _PROBE_STEP_COST = 8  # in passes of the sieve over one transaction, as measured on the benchmark streams
 _SORTING_ALLOWANCE = 2_000_000
+_PICK_STEPS = 16  # to label, narrow and sort one
 
 
 class State(Struct):
@@ -34,6 +38,9 @@ class State(Struct):
     labels: Labels
     probe: Probe
     sieve: Sieve
+    chase: Chase
+    abridger: Abridger
+    reuse: Reuse
     picks: Picks  # the trigger's, in event order and with the trigger among them
     chosen: Picks
 
@@ -74,9 +81,10 @@ def _take_group(window: Window, task: Task, state: State) -> bool:
     if first >= end:
         state.group_first = state.group_end = state.serial = 0
         return False
-    if state.gathering != ALWAYS_PROBE and applies(window, task, end):
+    if state.gathering != ALWAYS_PROBE and not task.ratio.scale and applies(window, task, end):
         reach = first_in_reach(window, task, first)
         cost = (end - reach) * (3 if task.temporal else 4 + 3 * task.max_hops)
+        cost += window.bundles.payments * GROUP  # it would deal them out to each trigger
         if state.gathering == PREFER_SIEVE or cost * GROUP < state.probe_cost * (end - first):
             sift(window, task, state.sieve, state.labels, reach, first, end)
             state.sifted = True
@@ -91,20 +99,41 @@ def _owns(window: Window, task: Task, slot: int) -> bool:
 
 
 @routine
-def _probe_picks(window: Window, task: Task, state: State, trigger: int) -> None:
+def _conclude(window: Window, task: Task, state: State, out_of_budget: bool) -> None:
+    union, tally = state.union, state.tally
+    if tally.paths and not fetch_add(task.closes, serial_of(window, union.trigger) - task.first_serial, 1):
+        state.closing_transactions += 1
+    if out_of_budget or (tally.paths and task.keep):
+        picks = state.picks.count if out_of_budget else 0
+        if out_of_budget and (
+            not picks or state.abridger.count or fetch_add(task.claimed, 1, picks) + picks > task.most_picks
+        ):
+            picks = -1
+        write_record(window, task, union, state.abridger, tally, state.picks, picks, state.report)
+    if out_of_budget:
+        union.search.depth, state.picks.count = -1, 0
+    tally.paths = tally.ways = tally.kept_count = tally.log_size = 0
+
+
+@routine
+def _gather_picks(window: Window, task: Task, state: State, trigger: int) -> None:
     picks, labels, before = state.picks, state.labels, state.probe.steps
-    met = gather(window, task, state.probe, labels, picks, trigger)
-    state.steps += 4 * (state.probe.steps - before)
-    if not met:
+    if task.ratio.scale:
+        met, steps = chase_amounts(window, task, state.chase, labels, picks, trigger), state.chase.steps
+        steps += _PICK_STEPS * picks.count * met
+    else:
+        met, steps = gather(window, task, state.probe, labels, picks, trigger), state.probe.steps - before
+    state.steps += 4 * steps
+    if not met or steps > task.allowance:
         picks.count = 0
+        if steps > task.allowance:
+            _conclude(window, task, state, True)
         return
     label_picks(window, picks, labels, trigger)
     narrow_by_distance(picks, labels.count, task.max_hops)
     state.probe.steps += 2 * picks.count
     append(picks, trigger)
     sort_unique(window, picks)
-    while picks.slots[state.closer_pick] != trigger:
-        state.closer_pick += 1
 
 
 @routine
@@ -113,7 +142,7 @@ def _take_trigger(window: Window, task: Task, state: State) -> None:
     trigger = state.union.trigger = slot_of(window, state.serial)
     state.serial += 1
     state.steps += 1
-    picks.count = state.closer_pick = state.spent = state.sorted_through = 0
+    picks.count = state.closer_pick = state.spent = state.sorted_through = state.abridger.count = 0
     if not window.rules[trigger] & task.bit or not (window.is_late[trigger] or _owns(window, task, trigger)):
         return
     if window.is_late[trigger] == UNSEARCHED:
@@ -122,14 +151,19 @@ def _take_trigger(window: Window, task: Task, state: State) -> None:
         return
     if not state.sifted:
         if degree(window, window.target[trigger], OUT) and degree(window, window.source[trigger], IN):
-            _probe_picks(window, task, state, trigger)
+            _gather_picks(window, task, state, trigger)
     elif sieve.counts[bit]:
         count, start = sieve.counts[bit], sieve.starts[bit]
         picks.slots.reserve(count + 1)
         for pick in range(count):
             picks.slots[pick] = sieve.picked[start + pick]
-        picks.slots[count] = trigger
-        picks.count, state.closer_pick = count + 1, count
+        picks.slots[count], picks.count = trigger, count + 1
+    if picks.count:
+        if window.bundles.index.count and not task.ratio.scale:
+            state.steps += unbundle(window, task, state.abridger, picks, trigger)
+        state.closer_pick = picks.count - 1
+        while picks.slots[state.closer_pick] != trigger:
+            state.closer_pick -= 1
 
 
 @inline
@@ -139,49 +173,59 @@ def _open_tally(task: Task, state: State) -> None:
 
 
 @routine
-def _conclude(window: Window, task: Task, state: State, out_of_budget: bool) -> None:
-    union, tally = state.union, state.tally
-    if tally.paths and not fetch_add(task.closes, serial_of(window, union.trigger) - task.first_serial, 1):
-        state.closing_transactions += 1
-    if out_of_budget or (tally.paths and task.keep):
-        picks = state.picks.count if out_of_budget else 0
-        if picks and fetch_add(task.claimed, 1, picks) + picks > task.most_picks:
-            picks = -1
-        write_record(window, union, tally, state.picks, picks, state.report)
-    if out_of_budget:
-        union.search.depth, state.picks.count = -1, 0
-    tally.paths = tally.ways = tally.kept_count = tally.log_size = 0
+def _take_closer(window: Window, task: Task, state: State) -> None:
+    picks, pick, abridger, union = state.picks, state.closer_pick, state.abridger, state.union
+    state.closer_pick += 1
+    if not _owns(window, task, picks.slots[pick]):
+        return
+    if state.sorted_through > max(task.budget, _SORTING_ALLOWANCE):
+        _conclude(window, task, state, True)
+        return
+    if abridger.count:
+        abridge(window, task, abridger, state.labels, picks.slots[pick])
+        picks, pick = abridger.picks, abridger.picks.count - 1
+    if open_union(window, task, union, picks, pick, state.chosen, state.labels):
+        _open_tally(task, state)
+        consider(
+            task, state.reuse, union, state.tally, may_reuse(task, union, state.chosen.count) and not abridger.count
+        )
+        if abridger.count:
+            abridger.log.mode = LIST
+            make_room(union.graph, union.search, abridger.log)
+    state.steps += 4 * pick
+    state.sorted_through += pick
+
+
+@inline
+def _search(window: Window, task: Task, state: State, steps: int) -> int:
+    graph, search, abridger = state.union.graph, state.union.search, state.abridger
+    if state.spent >= state.reuse.due:
+        return run_reuse(task, state.reuse, state.union, state.tally, steps)
+    tally, steps = abridger.log if abridger.count else state.tally, min(steps, state.reuse.due - state.spent)
+    steps = 1 if abridger.count else steps  # so that where a budget ends it does not depend on the slices
+    if search.engine == LOCKS:
+        taken = run_locks(graph, search, tally, steps)
+    elif search.engine == READ_TARJAN:
+        taken = run_read_tarjan(graph, search, tally, steps)
+    elif task.temporal:
+        taken = run_closing_times(graph, search, tally, steps)
+    else:
+        taken = run_johnson(graph, search, tally, steps)
+    return taken + (recount(window, task, abridger, state.union, state.tally) if abridger.log.log_size else 0)
 
 
 @kernel
 def _advance(window: Window, task: Task, state: State, steps: int) -> bool:
-    union, search, stop = state.union, state.union.search, state.steps + steps
+    search, stop = state.union.search, state.steps + steps
     while state.steps < stop:
         if search.depth >= 0:
-            allowed = min(stop - state.steps, task.budget - state.spent)
-            if search.engine == LOCKS:
-                taken = run_locks(union.graph, search, state.tally, allowed)
-            elif search.engine == READ_TARJAN:
-                taken = run_read_tarjan(union.graph, search, state.tally, allowed)
-            elif task.temporal:
-                taken = run_closing_times(union.graph, search, state.tally, allowed)
-            else:
-                taken = run_johnson(union.graph, search, state.tally, allowed)
+            taken = _search(window, task, state, min(stop - state.steps, task.budget - state.spent))
             state.steps += taken
             state.spent += taken
             if search.depth < 0 or state.spent >= task.budget:
                 _conclude(window, task, state, search.depth >= 0)
         elif state.closer_pick < state.picks.count:
-            pick = state.closer_pick
-            state.closer_pick += 1
-            if not _owns(window, task, state.picks.slots[pick]):
-                continue
-            if state.sorted_through > max(task.budget, _SORTING_ALLOWANCE):
-                _conclude(window, task, state, True)
-            elif open_union(window, task, union, state.picks, pick, state.chosen, state.labels):
-                _open_tally(task, state)
-            state.steps += 4 * pick
-            state.sorted_through += pick
+            _take_closer(window, task, state)
         elif state.serial < state.group_end:
             _take_trigger(window, task, state)
         elif not _take_group(window, task, state):
@@ -191,14 +235,22 @@ def _advance(window: Window, task: Task, state: State, steps: int) -> bool:
 
 @kernel
 def _share(task: Task, victim: State, thief: State) -> bool:
-    """A search under a budget is never split, so that where it stops does not depend on timing."""
-    frame = spare_frame(victim.union.search) if task.budget == NEVER else -1
-    if frame < 0:
+    """Give away part of the running search, or else the later half of the group's triggers.
+
+    A search under a budget is never split, so that where it stops does not depend on timing.
+    """
+    may_split = task.budget == NEVER and victim.reuse.due == NEVER and not victim.abridger.count
+    frame = spare_frame(victim.union.search) if may_split else -1
+    if frame >= 0:
+        thief.union.copy_from(victim.union)
+        split(victim.union.search, thief.union.search, frame)
+        thief.spent, thief.abridger.count, thief.reuse.due = 0, 0, NEVER
+        _open_tally(task, thief)
+        return True
+    if victim.serial == victim.group_end or victim.union.search.depth < 0:
         return False
-    thief.union.copy_from(victim.union)
-    split(victim.union.search, thief.union.search, frame)
-    thief.spent = 0
-    _open_tally(task, thief)
+    thief.group_end, thief.sifted, thief.probe.steps = victim.group_end, False, 0
+    thief.group_first = thief.serial = victim.group_end = (victim.serial + victim.group_end) >> 1
     return True
 
 

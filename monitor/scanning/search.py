@@ -57,7 +57,7 @@ def scan_table(
             Stream([rule], crew, past=Past(0)).fill(to_columns(table.slice(0, 1)))
         context = to_columns(table.slice(0, context_rows))
         if lookups:
-            lookups.seen(context[:0])  # like the warm-up, this is start-up
+            Lookups().seen(context[:0])
         stream = Stream([rule], crew, counting=counting, lookups=lookups, past=past, history=[context])
         size = min(max(table.num_rows // 16, _LEAST_ROWS), _MOST_ROWS) if counting else _LEAST_ROWS
         for start in range(context_rows, table.num_rows, size):

@@ -15,6 +15,7 @@ from detectors._stream.worker import ADAPTIVE, ALWAYS_PROBE, PREFER_SIEVE
 from tests import naive
 
 AMOUNTS = ["100", "100.00", "80", "8e1", "79.99", "64", "90", "1.10", "0.88", "0", "", "50000000000000000000001"]
+RATIOS = [("0.8", "1")] * 4 + [("0", "0.9"), ("1", "1"), ("1.125", "1e6"), ("0.5", "2"), ("0", "0")]
 ALONE = Crew(1)
 
 
@@ -45,7 +46,7 @@ def random_rule(rng):
         same_asset=rng.random() < 0.2,
         min_amount=Decimal("80.0") if rng.random() < 0.2 else None,
         ignore=frozenset({"account-1"} if rng.random() < 0.2 else ()),
-        hop_ratio=(Decimal("0.8"), Decimal(1)) if kind == "temporal" and rng.random() < 0.3 else None,
+        hop_ratio=tuple(map(Decimal, rng.choice(RATIOS))) if kind == "temporal" and rng.random() < 0.3 else None,
         engine=rng.choice(["auto", "auto", "johnson", "read-tarjan"]),
         max_rings=10_000,
     )
@@ -55,7 +56,9 @@ def random_detector(rng, rules, **options):
     """Any of these must give the same findings. A slice of one step forces stealing wherever it is possible."""
     crew = rng.choice([ALONE, Crew(2, 1), Crew(3, 7)])
     gathering = rng.choice([ADAPTIVE, ALWAYS_PROBE, PREFER_SIEVE])
-    return Detector(rules, crew, gathering=gathering, hub_degree=rng.choice([1, 4, 2048]), **options)
+    sizes = {"hub_degree": [1, 4, 2048], "bundle_size": [1, 2, 5, 256], "reuse_steps": [0, 20, 4096]}
+    sizes = {name: rng.choice(choices) for name, choices in sizes.items()}
+    return Detector(rules, crew, gathering=gathering, **sizes, **options)
 
 
 def feed(rng, detector, arrivals):

@@ -1,0 +1,311 @@
+"""Count paths without walking each: equal sub-searches are done once.
+
+What can follow a vertex depends only on which vertices are still within reach, and in a timed graph on the first member
+by which it can be left. With the hops that remain, that is the key of a sub-search. Its result is a histogram by hops.
+"""
+
+from detectors._native.integers import lowest_bit, mix, plus, shift_right, times
+from detectors._native.jit import inline, routine
+from detectors._native.memory import Int32s, Int64s, Struct
+from detectors._search.graph import Graph, weight
+
+MOST_VERTICES = 1024
+
+_MOST_WORDS = 1 << 22  # of results; then all are forgotten
+_FIRST_BITS = 10
+_NEXT, _LENGTH, _PATHS, _KEY = range(4)  # a result; after its key, the paths and the ways for 1 to `_LENGTH` hops
+_VERTEX, _CURSOR, _END, _FACTOR, _COUNTS, _REMAINING, _LONGEST, _FRAME = range(8)
+
+
+class Memo(Struct):
+    """A *place* is a vertex, or in a timed graph a position among its members, which are sorted by key."""
+
+    goal: int
+    width: int  # words in a set of vertices
+    depth: int  # negative once it is done; frame 0 then has the result
+    paths: int  # counted so far
+    frames: Int64s
+    keys: Int64s  # per frame: its place with its remaining hops, and the vertices that it may use
+    sums: Int64s  # per frame, `stride` words: paths and ways by hops
+    stride: int
+
+    results: Int64s
+    top: int
+    count: int
+    buckets: Int32s
+    bits: int
+
+    sets: Int64s  # per place: the vertices that can follow it at all; without times, only its successors
+    predecessors: Int64s
+    seen: Int64s  # scratch, like the next
+    todo: Int64s
+    starts: Int32s  # per vertex of a timed graph: its first position. It has one more than members
+    member: Int32s  # per position
+    head: Int32s
+    onward: Int32s  # the head's first position that can follow
+    twin: Int32s  # the arc's previous position, or -1
+    longest: Int32s
+    order: Int32s  # scratch, like the next two
+    arc_of: Int32s
+    tail_of: Int32s
+    counts: Int32s
+
+
+@inline
+def _fill(vector: Int64s, start: int, count: int, value: int) -> None:
+    for at in range(start, start + count):
+        vector[at] = value
+
+
+@routine
+def _index_untimed(graph: Graph, memo: Memo) -> None:
+    width = memo.width
+    for sets in (memo.sets, memo.predecessors):
+        sets.reserve(graph.order * width)
+        _fill(sets, 0, graph.order * width, 0)
+    for tail in range(graph.order):
+        for arc in range(graph.offsets[tail], graph.offsets[tail + 1]):
+            head = graph.heads[arc]
+            memo.sets[tail * width + (head >> 6)] |= 1 << (head & 63)
+            memo.predecessors[head * width + (tail >> 6)] |= 1 << (tail & 63)
+
+
+@routine
+def _sort_members(graph: Graph, memo: Memo, count: int) -> None:
+    """Into `order`, by ascending key."""
+    top = 0
+    for member in range(count):
+        top = max(top, graph.keys[member])
+    memo.counts.reserve(max(top + 2, count, graph.order))
+    for key in range(top + 2):
+        memo.counts[key] = 0
+    for member in range(count):
+        memo.counts[graph.keys[member] + 1] += 1
+    for key in range(top):
+        memo.counts[key + 1] += memo.counts[key]
+    for tail in range(graph.order):
+        for arc in range(graph.offsets[tail], graph.offsets[tail + 1]):
+            for member in range(graph.first[arc], graph.first[arc + 1]):
+                memo.order[memo.counts[graph.keys[member]]], memo.arc_of[member] = member, arc
+                memo.tail_of[member] = tail
+                memo.counts[graph.keys[member]] += 1
+
+
+@routine
+def _index_timed(graph: Graph, memo: Memo) -> None:
+    count, width, free = graph.first[graph.offsets[graph.order]], memo.width, memo.counts
+    places = count + graph.order
+    for vector in (memo.starts, memo.member, memo.head, memo.onward, memo.twin, memo.longest):
+        vector.reserve(places + 1)
+    for vector in (memo.order, memo.arc_of, memo.tail_of):
+        vector.reserve(count)
+    memo.sets.reserve(places * width)
+    _sort_members(graph, memo, count)
+    for vertex in range(graph.order + 1):
+        memo.starts[vertex] = graph.first[graph.offsets[vertex]] + vertex
+    for vertex in range(graph.order):
+        last = free[vertex] = memo.starts[vertex + 1] - 1
+        memo.longest[last] = 0
+        _fill(memo.sets, last * width, width, 0)
+    for index in range(count - 1, -1, -1):
+        member = memo.order[index]
+        arc, tail = memo.arc_of[member], memo.tail_of[member]
+        head, place = graph.heads[arc], free[tail] - 1
+        onward, free[tail] = free[head], place
+        while onward < memo.starts[head + 1] - 1 and graph.keys[memo.member[onward]] <= graph.keys[member]:
+            onward += 1
+        memo.member[place], memo.head[place], memo.onward[place], memo.twin[place] = member, head, onward, -1
+        if member + 1 < graph.first[arc + 1]:
+            memo.twin[memo.tail_of[member + 1]] = place
+        memo.tail_of[member] = place  # for its twin, which comes after it here
+        memo.longest[place] = max(memo.longest[place + 1], 1 + memo.longest[onward])
+        for word in range(width):
+            memo.sets[place * width + word] = memo.sets[(place + 1) * width + word] | memo.sets[onward * width + word]
+        memo.sets[place * width + (head >> 6)] |= 1 << (head & 63)
+
+
+@inline
+def _forget(memo: Memo, bits: int) -> None:
+    memo.bits = bits
+    memo.buckets.reserve(1 << bits)
+    for bucket in range(1 << bits):
+        memo.buckets[bucket] = 0
+
+
+@inline
+def _bucket(memo: Memo, words: Int64s, at: int) -> int:
+    code = 0
+    for index in range(at, at + 1 + memo.width):
+        code = mix(code, words[index])
+    return shift_right(mix(code, 0), 64 - memo.bits)
+
+
+@inline
+def _recall(memo: Memo, key: int) -> int:
+    result = memo.buckets[_bucket(memo, memo.keys, key)]
+    while result:
+        differs = 0
+        for index in range(1 + memo.width):
+            differs |= memo.results[result + _KEY + index] ^ memo.keys[key + index]
+        if not differs:
+            break
+        result = memo.results[result + _NEXT]
+    return result
+
+
+@routine
+def _widen(memo: Memo) -> None:
+    _forget(memo, memo.bits + 2)
+    result = 1
+    while result < memo.top:
+        bucket = _bucket(memo, memo.results, result + _KEY)
+        memo.results[result + _NEXT], memo.buckets[bucket] = memo.buckets[bucket], result
+        result += _KEY + 1 + memo.width + 2 * memo.results[result + _LENGTH]
+
+
+@inline
+def _remember(memo: Memo, depth: int) -> int:
+    """The frame's result. Its sums are left at zero."""
+    results, length, key = memo.results, memo.frames[depth * _FRAME + _LONGEST], depth * (1 + memo.width)
+    if memo.top > _MOST_WORDS:
+        memo.top, memo.count = 1, 0
+        _forget(memo, memo.bits)
+    elif memo.count >> memo.bits:
+        _widen(memo)
+    result, bucket, paths = memo.top, _bucket(memo, memo.keys, key), 0
+    values = result + _KEY + 1 + memo.width
+    memo.top, memo.count = values + 2 * length, memo.count + 1
+    results.reserve(memo.top)
+    for index in range(1 + memo.width):
+        results[result + _KEY + index] = memo.keys[key + index]
+    sums = depth * memo.stride
+    for index in range(0, 2 * length, 2):
+        paths = plus(paths, memo.sums[sums + index])
+        results[values + index], results[values + index + 1] = memo.sums[sums + index], memo.sums[sums + index + 1]
+        memo.sums[sums + index] = memo.sums[sums + index + 1] = 0
+    results[result + _NEXT], results[result + _LENGTH], results[result + _PATHS] = memo.buckets[bucket], length, paths
+    memo.buckets[bucket] = result
+    return result
+
+
+@inline
+def _add(memo: Memo, depth: int, result: int, factor: int, counts: int) -> int:
+    """A result, one hop further from the frame. Its paths count if `counts` is -1. Returns the steps taken."""
+    results, sums, length = memo.results, memo.sums, memo.results[result + _LENGTH]
+    values, at = result + _KEY + 1 + memo.width, depth * memo.stride + 2
+    for index in range(0, 2 * length, 2):
+        sums[at + index] = plus(sums[at + index], results[values + index] & counts)
+        sums[at + index + 1] = plus(sums[at + index + 1], times(results[values + index + 1], factor))
+    if length:
+        memo.frames[depth * _FRAME + _LONGEST] = max(memo.frames[depth * _FRAME + _LONGEST], length + 1)
+    return 2 + (length >> 1)
+
+
+@inline
+def _spread(memo: Memo, sets: Int64s, root: int, key: int) -> int:
+    """Keep in the key's set the vertices that `root` reaches within it. Returns how many."""
+    width, seen, todo, count, word = memo.width, memo.seen, memo.todo, 0, 0
+    for index in range(width):
+        seen[index] = todo[index] = sets[root * width + index] & memo.keys[key + 1 + index]
+    while word < width:
+        if not todo[word]:
+            word += 1
+            continue
+        vertex, count = word << 6 | lowest_bit(todo[word]), count + 1
+        todo[word] &= todo[word] - 1
+        for index in range(width - 1, -1, -1):
+            new = sets[vertex * width + index] & memo.keys[key + 1 + index] & ~seen[index]
+            seen[index] |= new
+            todo[index] |= new
+            word = index if new and index < word else word
+    for index in range(width):
+        memo.keys[key + 1 + index] = seen[index]
+    return count
+
+
+@inline
+def _enter(graph: Graph, memo: Memo, depth: int, vertex: int, place: int, remaining: int) -> None:
+    frame = depth * _FRAME
+    memo.frames[frame + _VERTEX], memo.frames[frame + _REMAINING], memo.frames[frame + _LONGEST] = vertex, remaining, 0
+    memo.frames[frame + _CURSOR] = place if graph.timed else graph.offsets[vertex]
+    memo.frames[frame + _END] = memo.starts[vertex + 1] - 1 if graph.timed else graph.offsets[vertex + 1]
+
+
+@routine
+def open_memo(graph: Graph, memo: Memo, start: int, goal: int, max_hops: int) -> None:
+    """No arc may lead to `start` or from `goal`."""
+    memo.goal, memo.width, memo.depth, memo.paths = goal, (graph.order + 63) >> 6, 0, 0
+    memo.top, memo.count = 1, 0
+    _forget(memo, _FIRST_BITS)
+    if graph.timed:
+        _index_timed(graph, memo)
+        max_hops = min(max_hops, memo.longest[memo.starts[start]])
+    else:
+        _index_untimed(graph, memo)
+    memo.stride = 2 * max_hops + 2
+    memo.frames.reserve((max_hops + 2) * _FRAME)
+    memo.keys.reserve((max_hops + 2) * (1 + memo.width))
+    memo.sums.reserve((max_hops + 1) * memo.stride)
+    memo.seen.reserve(memo.width)
+    memo.todo.reserve(memo.width)
+    _fill(memo.sums, 0, (max_hops + 1) * memo.stride, 0)
+    _fill(memo.keys, 1, memo.width, -1)
+    memo.keys[0] = memo.starts[start] << 32 if graph.timed else 0
+    _enter(graph, memo, 0, start, memo.keys[0] >> 32, max_hops)
+
+
+@routine
+def run_memo(graph: Graph, memo: Memo, steps: int) -> int:
+    depth, frames, keys, width, taken = memo.depth, memo.frames, memo.keys, memo.width, 0
+    while taken < steps:
+        frame, key = depth * _FRAME, depth * (1 + width)
+        at, remaining, child = frames[frame + _CURSOR], frames[frame + _REMAINING], key + 1 + width
+        if at == frames[frame + _END]:
+            depth -= 1
+            if depth < 0:
+                break
+            taken += 4 + _add(memo, depth, _remember(memo, depth + 1), frames[frame + _FACTOR], frames[frame + _COUNTS])
+            continue
+        frames[frame + _CURSOR], taken = at + 1, taken + 1
+        head = memo.head[at] if graph.timed else graph.heads[at]
+        factor, counts = (1, -(memo.twin[at] < keys[key] >> 32)) if graph.timed else (weight(graph, at), -1)
+        if head == memo.goal:
+            sums = depth * memo.stride
+            memo.sums[sums], memo.sums[sums + 1] = memo.sums[sums] - counts, plus(memo.sums[sums + 1], factor)
+            frames[frame + _LONGEST], memo.paths = max(frames[frame + _LONGEST], 1), plus(memo.paths, -counts)
+            continue
+        if remaining < 2 or not keys[key + 1 + (head >> 6)] >> (head & 63) & 1:
+            continue
+        place = memo.onward[at] if graph.timed else head
+        for word in range(width):
+            keys[child + 1 + word] = keys[key + 1 + word] & (memo.sets[place * width + word] if graph.timed else -1)
+        keys[child + 1 + (head >> 6)] &= ~(1 << (head & 63))
+        if graph.timed:
+            if graph.hops_from[memo.member[at]] > remaining:
+                continue
+            longest = memo.longest[place]
+        else:
+            taken += _spread(memo, memo.predecessors, memo.goal, child)
+            longest = 1 + _spread(memo, memo.sets, head, child)
+        keys[child] = place << 32 | min(remaining - 1, longest)
+        result = _recall(memo, child)
+        if result:
+            memo.paths = plus(memo.paths, memo.results[result + _PATHS] & counts)
+            taken += _add(memo, depth, result, factor, counts)
+        else:
+            depth += 1
+            _enter(graph, memo, depth, head, place, min(remaining - 1, longest))
+            frames[frame + _FRAME + _FACTOR], frames[frame + _FRAME + _COUNTS] = factor, counts
+    memo.depth = depth
+    return taken
+
+
+@inline
+def longest_found(memo: Memo) -> int:
+    return memo.frames[_LONGEST]
+
+
+@inline
+def found(memo: Memo, hops: int) -> tuple[int, int]:
+    """The paths of so many hops, and their ways."""
+    return memo.sums[2 * hops - 2], memo.sums[2 * hops - 1]
