@@ -10,7 +10,7 @@ from benchmarks.measure import MissingError, Row
 from benchmarks.plot import bar_chart
 from tests.support import RINGWATCH
 
-_BESIDE_PEERS = (streams.baseline, streams.snapml, graphs.boost, graphs.libraries)
+_BESIDE_PEERS = (streams.baseline, streams.ratio, streams.snapml, graphs.boost, graphs.libraries)
 _OTHERS = (graphs.engines, graphs.stealing, graphs.torus, graphs.gpu, service.throughput, service.latency, service.soak)
 _BENCHMARKS = (*_BESIDE_PEERS, *_OTHERS, scale.window, scale.hub, scale.files, scale.startup, accuracy.ranking)
 

@@ -4,7 +4,8 @@ import json
 import multiprocessing
 import statistics
 import subprocess
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from tests.support import RINGWATCH, SHARED
@@ -58,23 +59,32 @@ def alternate(*contenders: Callable[[], float], runs: int = RUNS) -> list[float]
     return [statistics.median(results) for results in zip(*rounds, strict=True)]
 
 
-def cases() -> dict[str, Any]:
+def cases(file: str = "expected.json") -> dict[str, Any]:
     if not SHARED.is_dir():
         raise MissingError("the public data sets")
-    return json.loads((SHARED / "expected.json").read_text())
+    return json.loads((SHARED / file).read_text())
 
 
-def count(*arguments: object) -> dict[str, Any]:
-    command = [RINGWATCH, *map(str, arguments), "--count"]
-    return json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
+def count(*arguments: object, program: Sequence[Any] = (RINGWATCH,), timeout: float | None = None) -> dict[str, Any]:
+    """What the command prints, and its `whole_seconds`."""
+    command, began = [*program, *map(str, arguments), "--count"], time.perf_counter()
+    output = subprocess.run(command, check=True, capture_output=True, timeout=timeout).stdout
+    return json.loads(output) | {"whole_seconds": time.perf_counter() - began}
+
+
+def arguments_of(case: dict[str, Any]) -> list[Any]:
+    return [SHARED / it if it.startswith("data/") else it for it in case["args"]]
+
+
+def run_case(case: dict[str, Any], *options: object) -> dict[str, Any]:
+    """Through the installed command, with its counts checked."""
+    result = count(*arguments_of(case), "--threads", THREADS, *options)
+    assert {key: result[key] for key in case["expect"]} == case["expect"], result
+    return result
 
 
 def search_seconds(case: dict[str, Any], *options: object) -> float:
-    """Run a case through the installed command, and check its counts."""
-    command, file, *flags = case["args"]
-    result = count(command, SHARED / file, *flags, "--threads", THREADS, *options)
-    assert {key: result[key] for key in case["expect"]} == case["expect"], result
-    return result["search_seconds"]
+    return run_case(case, *options)["search_seconds"]
 
 
 def isolated(function: Callable[..., Any], *arguments: object, timeout: float | None = None) -> Any:

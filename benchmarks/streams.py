@@ -1,10 +1,13 @@
 """Streaming rules on the public data, beside the C++ baseline and IBM Snap ML."""
 
 import json
+import re
+import statistics
 import subprocess
 import time
 from collections.abc import Iterator
 from contextlib import closing
+from decimal import Decimal
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -13,25 +16,40 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.csv
 
-from benchmarks.measure import THREADS, MissingError, Row, alternate, cases, isolated, rate, search_seconds, seconds
+from benchmarks.measure import THREADS, MissingError, Row, alternate, cases, isolated, rate, run_case, seconds
 from detectors.streams import Crew, Rule, Stream
 from monitor.cli import build_parser
 from monitor.inputs.files import read_transactions
 from monitor.inputs.mapping import Reading
 from monitor.inputs.table import Table, to_columns
+from monitor.inputs.text import read_bytes
 from tests.support import SHARED
 
 _SNAPML_SECONDS = 5
+_RATIO_TARGETS = {
+    "ratio-tide-40d": 2,
+    "ratio-tide-owners-40d-tight": 2,
+    "ratio-tide-owners-7d": 1,
+    "ratio-tide-owners-40d-loose": 10,
+}
 
 
 def _load(case: dict[str, Any]) -> tuple[Any, Table, np.ndarray]:
     """The arguments, the table, and (source, target, time) as the integers that the peers need."""
     args = build_parser().parse_args(case["args"])
     reading = Reading(columns=args.columns, time_unit=args.time_unit, date_order=args.date_order)
-    table = read_transactions((SHARED / args.file).read_bytes(), reading).table
+    table = read_transactions(read_bytes(str(SHARED / args.file)), reading).table
     for account in args.ignore:
         table = table.filter((pc.field("source") != account) & (pc.field("target") != account))
+    if args.owners:
+        owners = pyarrow.csv.read_csv(SHARED / args.owners).cast(
+            pa.schema(dict.fromkeys(("account", "owner"), "large_string"))
+        )
+        for end in ("source", "target"):
+            owner = owners["owner"].take(pc.index_in(table[end], owners["account"].combine_chunks()))
+            table = table.set_column(table.column_names.index(end), end, pc.coalesce(owner, table[end]))
     asset = table["asset"] if args.same_asset else pa.scalar("", pa.large_string())
     ends = [
         pc.binary_join_element_wise(table[end], asset, pa.scalar("/", pa.large_string()))
@@ -49,32 +67,50 @@ def _real_scans() -> dict[str, Any]:
     }
 
 
-def baseline(folder: Path) -> Iterator[Row]:
-    scans = _real_scans()
-    # The same program, printing its time with more digits.
-    source = (SHARED / "baseline/baseline.cpp").read_text().replace("%.2f", "%.5f")
+def _built(name: str, folder: Path) -> Path:
+    """The same program, printing its time with more digits."""
+    source = re.sub(r"%\.\df", "%.5f", (SHARED / f"baseline/{name}.cpp").read_text())
     subprocess.run(
-        ["g++", "-O2", "-std=c++17", "-x", "c++", "-", "-o", folder / "baseline"], input=source, text=True, check=True
+        ["g++", "-O2", "-std=c++17", "-x", "c++", "-", "-o", folder / name], input=source, text=True, check=True
     )
+    return folder / name
+
+
+def _beside(case: dict[str, Any], command: list[Any], rows: np.ndarray) -> tuple[str, str, float, float]:
+    """Our times and the baseline's in words, the baseline's seconds, and the speed-up."""
+    text, wholes = "".join(" ".join(map(str, row)) + "\n" for row in rows.tolist()), []
+
+    def ours() -> float:
+        result = run_case(case)
+        wholes.append(result["whole_seconds"])
+        return result["search_seconds"]
+
+    def theirs() -> float:
+        result = subprocess.run(list(map(str, command)), input=text, text=True, capture_output=True, check=True)
+        assert json.loads(result.stdout)["cycles"] == case["expect"]["cycles"]
+        return json.loads(result.stdout)["seconds"]
+
+    mine, peer = alternate(ours, theirs)
+    return f"{seconds(mine)} ({seconds(statistics.median(wholes))})", f"baseline {seconds(peer)}", peer, peer / mine
+
+
+def baseline(folder: Path) -> Iterator[Row]:
+    scans, program = _real_scans(), _built("baseline", folder)
     for name, case in scans.items():
         args, _, rows = _load(case)
         kind = "sequence" if args.ties == "sequence" else args.rule
-        command = [folder / "baseline", kind, str(args.window), str(args.max_length or 0)]
-        text = "".join(f"{source} {target} {moment}\n" for source, target, moment in rows.tolist())
+        ours, theirs, peer, speedup = _beside(case, [program, kind, args.window, args.max_length or 0], rows)
+        yield Row(name, ours, theirs, speedup, target=10 if peer > 2 else 3 if peer >= 0.2 else 1)
 
-        def theirs(command: list[Any] = command, text: str = text, cycles: int = case["expect"]["cycles"]) -> float:
-            result = json.loads(subprocess.run(command, input=text, text=True, capture_output=True, check=True).stdout)
-            assert result["cycles"] == cycles
-            return result["seconds"]
 
-        ours, peer = alternate(partial(search_seconds, case), theirs)
-        yield Row(
-            name,
-            seconds(ours),
-            f"baseline {seconds(peer)}",
-            peer / ours,
-            target=10 if peer > 2 else 3 if peer >= 0.2 else 1,
-        )
+def ratio(folder: Path) -> Iterator[Row]:
+    known, program = cases("expected-1.1.json"), _built("ratio", folder)
+    for name, target in _RATIO_TARGETS.items():
+        args, table, rows = _load(known[name])
+        cents = [int(Decimal(amount) * 100) for amount in table["amount"].to_pylist()]
+        command = [program, args.window, args.max_length, *(int(100 * end) for end in args.hop_ratio)]
+        ours, theirs, _, speedup = _beside(known[name], command, np.column_stack((rows, cents)))
+        yield Row(name, ours, theirs, speedup, target=target)
 
 
 def _snapml_rate(args: Any, rows: np.ndarray, size: int) -> tuple[float, int]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from detectors._native import tables
 from detectors._stream.batch import NUMBER_COLUMNS, TEXT_COLUMNS, Batch, Transaction
 
 
@@ -20,6 +21,11 @@ class Texts(NamedTuple):
     def of(values: Iterable[str]) -> "Texts":
         encoded = [value.encode() for value in values]
         return Texts(np.cumsum([0, *map(len, encoded)]), np.frombuffer(b"".join(encoded), np.uint8))
+
+    @staticmethod
+    def read(texts: tables.Texts, count: int) -> "Texts":
+        offsets = texts.offsets.view(count + 1).astype(np.int64)
+        return Texts(offsets, texts.data.read(int(offsets[-1])))
 
     def at(self, row: int) -> str:
         return self.data[self.offsets[row] : self.offsets[row + 1]].tobytes().decode()
@@ -61,6 +67,12 @@ class Columns:
     def of(transactions: Sequence[Transaction]) -> "Columns":
         texts = {name: Texts.of(getattr(it, name) for it in transactions) for name in TEXT_COLUMNS}
         time, sequence, position = np.array([it[:3] for it in transactions], np.int64).reshape(-1, 3).T
+        return Columns(time, sequence, position, stamp=None, **texts)
+
+    @staticmethod
+    def read(batch: Batch) -> "Columns":
+        texts = {name: Texts.read(getattr(batch, name), batch.size) for name in TEXT_COLUMNS}
+        time, sequence, position = (getattr(batch, name).read(batch.size) for name in NUMBER_COLUMNS)
         return Columns(time, sequence, position, stamp=None, **texts)
 
     def copy_to(self, batch: Batch, start: int, stop: int) -> None:

@@ -42,11 +42,6 @@ class Unrated:
         return len(self.assets) < _MOST_NAMED
 
 
-def _copied(texts: tables.Texts, count: int) -> Texts:
-    offsets = texts.offsets.view(count + 1).astype(np.int64)
-    return Texts(offsets, texts.data.read(int(offsets[-1])))
-
-
 @dataclass(frozen=True, eq=False)
 class Lookups:
     """`owners` has the owner of each of `accounts`, which are distinct. `rates` are sorted; `None` leaves amounts be.
@@ -85,7 +80,8 @@ class Lookups:
         """The sources, the targets and the amounts as rules see them."""
         columns.copy_to(batch := Batch(), 0, len(columns))
         self.translate(batch, Scratch())
-        return _copied(batch.source, batch.size), _copied(batch.target, batch.size), _copied(batch.amount, batch.size)
+        seen = Columns.read(batch)
+        return seen.source, seen.target, seen.amount
 
     def agrees_with(self, other: "Lookups", until: int) -> bool:
         """Whether both make the same of every transaction up to that time."""

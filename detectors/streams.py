@@ -23,10 +23,10 @@ from detectors._past import PARTS, PAST_BYTES, Past, Stamps
 from detectors._search.crew import SLICE_STEPS, Crew, usable_cores
 from detectors._standby import Offsets, Standby
 from detectors._stream.admission import restamp
-from detectors._stream.batch import ACCEPTED, DEFERRED, DUPLICATE, LATE, PARTITION_BITS, Batch, Transaction
+from detectors._stream.batch import ACCEPTED, DEFERRED, DUPLICATE, LATE, PARTITION_BITS, SEPARATOR, Batch, Transaction
 from detectors._stream.detector import Counts, Detector, Interrupted, finish, warm_up
 from detectors._stream.filters import MAX_RULES
-from detectors._stream.findings import Finding, Findings, Ring
+from detectors._stream.findings import Finding, Findings, Ring, Rows
 from detectors._stream.rule import Rule
 from detectors._stream.translation import Scratch
 from detectors._stream.window import NEVER
@@ -43,6 +43,7 @@ __all__ = [
     "PAST_BYTES",
     "RATE_DIGITS",
     "SATURATED",
+    "SEPARATOR",
     "SLICE_STEPS",
     "Columns",
     "Counts",
@@ -55,6 +56,7 @@ __all__ = [
     "Past",
     "Rate",
     "Ring",
+    "Rows",
     "Rule",
     "Stamps",
     "Stream",

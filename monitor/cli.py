@@ -1,6 +1,7 @@
 """The `ringwatch` command: its arguments, and how errors become exit statuses."""
 
 import argparse
+import contextlib
 import importlib
 import os
 import shlex
@@ -162,9 +163,10 @@ def _add_backtest(parser: argparse.ArgumentParser) -> None:
 
 @_checked
 def _share(text: str) -> float:
-    if not 0 < (share := float(parse_amount(text))) < 1:
-        raise ValueError(f"{text!r} is not between 0 and 1")
-    return share
+    with contextlib.suppress(ValueError):
+        if 0 < (share := float(text)) < 1:
+            return share
+    raise ValueError(f"{text!r} is not a number between 0 and 1")
 
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:

@@ -52,6 +52,12 @@ def _unaligned_word(context: Any, builder: Any, vector: Any, index: Any) -> Any:
     return builder.load(builder.bitcast(pointer, WORD.as_pointer()), align=1)
 
 
+def _unaligned_store(context: Any, builder: Any, vector: Any, index: Any, word: Any) -> Any:
+    pointer = item_pointer(context, builder, Bytes._numba_type_, vector, index)
+    builder.store(word, builder.bitcast(pointer, WORD.as_pointer()), align=1)
+    return word
+
+
 def _lanes_within(context: Any, builder: Any, vector: Any, index: Any, low: Any, high: Any) -> Any:
     item, pointer = ir.IntType(32), item_pointer(context, builder, Int32s._numba_type_, vector, index)
     lanes = ir.VectorType(item, LANES)
@@ -120,6 +126,12 @@ def fetch_add(vector: Int64s, index: int, amount: int) -> int:
 @_emitted_by(_unaligned_word)
 def word_at(vector: Bytes, index: int) -> int:
     """The eight bytes from `index` on, little-endian."""
+    raise NotImplementedError
+
+
+@_emitted_by(_unaligned_store)
+def put_word(vector: Bytes, index: int, word: int) -> int:
+    """The opposite of `word_at`. Only the first byte needs to have room."""
     raise NotImplementedError
 
 

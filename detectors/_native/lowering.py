@@ -20,7 +20,7 @@ from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, bou
 from numba.extending import NativeValue, models, register_model, unbox
 
 PADDING_BYTES = 128
-"""Lets a whole word be read at any byte of a vector, and keeps two threads' small vectors off one cache line."""
+"""Lets a whole word be used at any byte of a vector, and keeps two threads' small vectors off one cache line."""
 
 WORD = ir.IntType(64)
 BYTE_POINTER = ir.IntType(8).as_pointer()

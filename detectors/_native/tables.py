@@ -1,6 +1,6 @@
 """Storage that grows and shrinks a little at a time: a pool of blocks, hash chains, and interned names."""
 
-from detectors._native.integers import mix, shift_right, word_at
+from detectors._native.integers import mix, put_word, shift_right, word_at
 from detectors._native.jit import inline, routine
 from detectors._native.memory import Bytes, Int32s, Int64s, Struct
 
@@ -72,8 +72,8 @@ def unpack(words: Int64s, at: int, size: int, texts: Texts, row: int) -> None:
     start = texts.offsets[row]
     texts.offsets[row + 1] = start + size
     texts.data.reserve(start + size)
-    for index in range(size):
-        texts.data[start + index] = words[at + (index >> 3)] >> 8 * (index & 7)
+    for index in range(word_count(size)):
+        put_word(texts.data, start + 8 * index, words[at + index])
 
 
 @inline

@@ -20,6 +20,8 @@ class Ratio(Struct):
     high: int
     scale: int
     most_steps: int  # a hop that takes more is not tried, as that alone would end the search
+    least_rise: int  # of the levels in a window
+    most_rise: int
 
 
 class Graph(Struct):

@@ -151,6 +151,7 @@ def _note_order(window: Window, slot: int) -> None:
             sequence == window.newest_sequence and position < window.newest_position
         )
     window.is_late[slot] = late
+    window.late_arrivals += late
     serial = window.next_serial - 1
     if not late:
         window.newest_time, window.newest_sequence, window.newest_position = time, sequence, position

@@ -11,7 +11,7 @@ from detectors._native.jit import inline, routine
 from detectors._native.memory import Int32s, Int64s, Struct
 from detectors._search.state import UNBOUNDED
 from detectors._stream.bundles import far_end, first_bundle, members, next_bundle
-from detectors._stream.levels import HIGHEST, ZERO, level_of
+from detectors._stream.levels import HIGHEST, ZERO, level_of, levels_next_to
 from detectors._stream.picks import Labels, Picks, append, label, reset_labels
 from detectors._stream.rule import Task
 from detectors._stream.window import IN, OUT, Window, entry_slot, precedes, serial_of, span
@@ -143,13 +143,6 @@ def _meet(chase: Chase, node: int) -> None:
 
 
 @inline
-def _levels_next_to(task: Task, way: int, level: int) -> tuple[int, int]:
-    """Those that can follow a level, or going `IN`, precede it."""
-    low, high = (task.least_rise, task.most_rise) if way == OUT else (-task.most_rise, -task.least_rise)
-    return (ZERO, max(ZERO + high, ZERO)) if level == ZERO else (level + low, level + high)
-
-
-@inline
 def _reach(
     window: Window, task: Task, chase: Chase, labels: Labels, way: int, parent: int, at: int, account: int
 ) -> None:
@@ -182,7 +175,7 @@ def _reach(
         return
     nodes[node + _HOPS + way], nodes[node + _ACCOUNT + way] = hops, account
     if way == OUT:
-        low, high = _levels_next_to(task, OUT, nodes[node + _LEVEL])
+        low, high = levels_next_to(task.ratio, OUT, nodes[node + _LEVEL])
         is_end = is_last and low <= chase.level <= high
     else:
         is_end = is_last or (chase.start_count > 1 and labels.of[account] != 0)
@@ -227,7 +220,7 @@ def _go_on(window: Window, task: Task, chase: Chase, labels: Labels, way: int) -
     side.done_count += 1
     side.steps += _NODE_STEPS
     side.is_at_pivot |= account == chase.pivot
-    low, high = _levels_next_to(task, way, nodes[node + _LEVEL]) if nodes[node + _SLOT] else (ZERO, HIGHEST)
+    low, high = levels_next_to(task.ratio, way, nodes[node + _LEVEL]) if nodes[node + _SLOT] else (ZERO, HIGHEST)
     low, high = max(low, chase.lowest), min(high, chase.highest)
     if account == chase.pivot or hops >= task.max_hops or low > high:
         return
@@ -367,7 +360,7 @@ def _trace_back(window: Window, task: Task, chase: Chase, labels: Labels, picks:
         node = side.done[at]
         local = labels.of[nodes[node + _ACCOUNT + way]]
         if local and nodes[node + _HOPS + way] and nodes[node + _NEXT] < 0:
-            (low, high), child = _levels_next_to(task, way, nodes[node + _LEVEL]), chase.useful[local - 1]
+            (low, high), child = levels_next_to(task.ratio, way, nodes[node + _LEVEL]), chase.useful[local - 1]
             while child and not (low <= nodes[child + _LEVEL] <= high and _is_sooner(window, chase, way, node, child)):
                 child = nodes[child + _NEXT]
                 chase.steps += 1
@@ -387,8 +380,8 @@ def chase_amounts(window: Window, task: Task, chase: Chase, labels: Labels, pick
     chase.start_count = labels.count if window.is_late[trigger] else 1
     chase.earliest, chase.latest = window.time[trigger] - task.window, window.time[trigger]
     rise, fall = (
-        max(task.most_rise, task.most_rise * task.max_hops),
-        min(task.least_rise, task.least_rise * task.max_hops),
+        max(task.ratio.most_rise, task.ratio.most_rise * task.max_hops),
+        min(task.ratio.least_rise, task.ratio.least_rise * task.max_hops),
     )
     chase.lowest = max(chase.level - rise, ZERO) if chase.level != ZERO else ZERO
     chase.highest = max(min(chase.level - fall, HIGHEST), ZERO)

@@ -50,7 +50,7 @@ class Detector:
 
     A transaction more than `lateness_us` behind the clock is refused; the window keeps that much more than the longest
     rule needs. With `counting`, there are no findings, only `counts`. `heartbeat` is called between slices of work.
-    `gathering`, `hub_degree`, `bundle_size` and `reuse_steps` choose among strategies that give the same results.
+    `gathering`, `hub_degree`, `bundle_size` and the steps choose among strategies that give the same results.
     One search hands over at most `most_picks` transactions as `unfinished`, in all of its findings.
     """
 
@@ -66,6 +66,7 @@ class Detector:
         hub_degree: int = 2048,
         bundle_size: int = 256,
         reuse_steps: int = 4096,
+        traced_steps: int = 1 << 16,
         most_picks: int = NEVER,
     ) -> None:
         self.window = window = Window()
@@ -81,6 +82,7 @@ class Detector:
         self._crew, self._counting, self.heartbeat = crew, counting, heartbeat
         self._gathering, self._hub_degree, self._most_picks = gathering, hub_degree, most_picks
         self._collation, self._door, self._reuse_steps = Collation(), Door(), reuse_steps
+        self._traced_steps = traced_steps
         self._owned: frozenset[int] | None = None
         self.set_rules(rules)
 
@@ -97,7 +99,7 @@ class Detector:
             add_filters(self._filters, index, texts, 1 + len(rule.ignore))
             self._filters.needs_amount |= rule.needs_amount << index
             task = to_task(rule, index, self._counting, self._reuse_steps)
-            task.hub_degree, task.most_picks = self._hub_degree, self._most_picks
+            task.hub_degree, task.most_picks, task.traced_steps = self._hub_degree, self._most_picks, self._traced_steps
             self._tasks.append(
                 (task, [StreamWorker(self.window, task, self._gathering) for _ in range(self._crew.size)])
             )

@@ -3,12 +3,13 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from detectors._columns import Columns, Texts
 from detectors._stream import collation as layout
 from detectors._stream.batch import Batch, Transaction, to_batch, to_transactions
 from detectors._stream.collation import Collation, collate
@@ -44,11 +45,33 @@ class Finding:
     """The partitions whose closing transactions were searched for, if not all."""
 
 
+class Rows(NamedTuple):
+    """Transactions as a window gives them back: see `Batch`."""
+
+    seen: Columns
+    original: Texts
+    occurrence: Numbers
+    stamp: Numbers
+
+    @staticmethod
+    def of(batch: Batch) -> "Rows":
+        numbers = (column.read(batch.size) for column in (batch.occurrence, batch.stamp))
+        return Rows(Columns.read(batch), Texts.read(batch.original, batch.size), *numbers)
+
+    def transactions(self) -> list[Transaction]:
+        self.seen.copy_to(batch := Batch(), 0, len(self.seen))
+        batch.original.offsets.assign(self.original.offsets)
+        batch.original.data.assign(self.original.data)
+        batch.occurrence.assign(self.occurrence)
+        batch.stamp.assign(self.stamp)
+        return to_transactions(batch)
+
+
 @dataclass(eq=False)
 class Findings(Sequence[Finding]):
     """Many at once. Reading one as an object makes objects of all."""
 
-    rows: Batch  # their transactions
+    rows: Rows  # their transactions
     serial: Numbers  # per finding
     rule: Numbers
     trigger: Numbers  # a row
@@ -72,9 +95,48 @@ class Findings(Sequence[Finding]):
     def __iter__(self) -> Iterator[Finding]:
         return iter(self._objects)
 
+    def part(self, start: int, stop: int) -> "Findings":
+        if (start, stop) == (0, len(self)):
+            return self
+        first_ring = self.first_ring[start : stop + 1]
+        rings, first_hop = slice(first_ring[0], first_ring[-1]), self.first_hop[first_ring[0] : first_ring[-1] + 1]
+        by_finding = ("serial", "rule", "trigger", "ring_count", "cycle_count", "complete", "owned")
+        return Findings(
+            rows=self.rows,
+            **{name: getattr(self, name)[start:stop] for name in by_finding},
+            first_ring=first_ring - first_ring[0],
+            first_hop=first_hop - first_hop[0],
+            rank=self.rank[rings],
+            ring_cycles=self.ring_cycles[rings],
+            hops=self.hops[first_hop[0] : first_hop[-1]],
+            unfinished={at - start: rows for at, rows in self.unfinished.items() if start <= at < stop},
+        )
+
+    def parts(self, hops: int) -> Iterator["Findings"]:
+        """Each has about so many hops on its rings, or fewer."""
+        cuts = np.flatnonzero(np.diff(self.first_hop[self.first_ring[:-1]] // hops, prepend=-1))
+        return starmap(self.part, pairwise([*cuts.tolist(), len(self)]))
+
+    def triggers(self, name: str) -> Numbers:
+        """A column of numbers, such as `time`."""
+        column: Numbers = getattr(self.rows.seen, name)[self.trigger]
+        return column
+
+    def incomplete(self, at: int, with_picks: bool) -> Finding:
+        """What it takes to finish that one."""
+        rows = [int(self.trigger[at]), *self.unfinished.get(at, []) * with_picks]
+        trigger, *picks = (self._transactions[row] for row in rows)
+        return Finding(
+            int(self.serial[at]), int(self.rule[at]), trigger, complete=False, unfinished=picks, owned=self.owned[at]
+        )
+
+    @cached_property
+    def _transactions(self) -> list[Transaction]:
+        return self.rows.transactions()
+
     @cached_property
     def _objects(self) -> list[Finding]:
-        rows = to_transactions(self.rows) if len(self) else []
+        rows = self._transactions
         hops = [rows[row] for row in self.hops.tolist()]
         by_ring = zip(pairwise(self.first_hop.tolist()), self.rank.tolist(), self.ring_cycles.tolist(), strict=True)
         rings = [Ring(end - start, rank, hops[start:end], cycles) for (start, end), rank, cycles in by_ring]
@@ -105,7 +167,7 @@ class Findings(Sequence[Finding]):
         )
         unfinished = {at: numbered(it.unfinished) for at, it in enumerate(findings) if it.unfinished}
         return Findings(
-            rows=to_batch(list(rows)),
+            rows=Rows.of(to_batch(list(rows))),
             **{name: column(findings, name) for name in ("serial", "rule", "ring_count", "cycle_count")},
             trigger=np.array(triggers, np.int64),
             complete=column(findings, "complete") > 0,
@@ -133,7 +195,7 @@ def collect(window: Window, collation: Collation, serials: int, owned: frozenset
         picks = collation.picks.view(2 * collation.pick_count).reshape(-1, 2)[findings[layout.FIRST_PICK, at] :]
         unfinished[at] = [row for _, row in sorted(picks[: counts[at]].tolist())]
     return Findings(
-        rows=rows,
+        rows=Rows.of(rows),
         serial=findings[layout.SERIAL, :-1],
         rule=findings[layout.RULE, :-1],
         trigger=findings[layout.TRIGGER, :-1],

@@ -8,8 +8,9 @@ import math
 from detectors._native.jit import inline, kernel
 from detectors._native.tables import word_count
 from detectors._search.decimals import approximate
+from detectors._search.graph import Ratio
 from detectors._stream.bundles import members
-from detectors._stream.window import IN, OUT, Window, entry_slot, span
+from detectors._stream.window import IN, LEVELS_AT_ONCE, OUT, Window, entry_slot, span
 
 ZERO, HIGHEST = -(1 << 28), 1 << 27
 """The levels of other amounts are between `-HIGHEST` and `HIGHEST`."""
@@ -31,6 +32,13 @@ def level_of(window: Window, slot: int) -> int:
 
 
 @inline
+def levels_next_to(ratio: Ratio, way: int, level: int) -> tuple[int, int]:
+    """Those that can follow a level, or going `IN`, precede it."""
+    low, high = (ratio.least_rise, ratio.most_rise) if way == OUT else (-ratio.most_rise, -ratio.least_rise)
+    return (ZERO, max(ZERO + high, ZERO)) if level == ZERO else (level + low, level + high)
+
+
+@inline
 def _set_levels(window: Window, head: int, tail: int) -> None:
     for at in range(head, tail):
         window.levels[at] = level_of(window, entry_slot(window.entries.words[at]))
@@ -40,7 +48,7 @@ def _set_levels(window: Window, head: int, tail: int) -> None:
 def give_levels(window: Window) -> None:
     """From now on, each entry of a list has its level beside it."""
     window.has_levels = True
-    window.levels.reserve(window.entries.top + 1)
+    window.levels.reserve(window.entries.top + LEVELS_AT_ONCE)
     for account in range(1, window.accounts.top + 1):
         for side in (OUT, IN):
             head, tail = span(window, account, side)

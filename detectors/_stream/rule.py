@@ -79,12 +79,11 @@ class Task(Struct):
     min_hops: int
     max_hops: int
     ratio: Ratio
-    least_rise: int  # of levels, under the ratio
-    most_rise: int
     engine: int
     keep: int  # rings per finding, or 0 to only count
     budget: int
     allowance: int  # steps for gathering one trigger's picks
+    traced_steps: int  # after which the tracer leaves a trigger to the chase
     reuse_steps: int  # after which a search goes to the memo
     most_picks: int  # to hand over from searches that run out of budget
     hub_degree: int  # from which an account is worth searching around
@@ -113,7 +112,7 @@ def to_task(rule: Rule, index: int, counting: bool, reuse_steps: int) -> Task:
     task.allowance = max(task.budget, _LEAST_ALLOWANCE)
     task.ratio.most_steps = task.budget
     if rule.hop_ratio:
-        task.least_rise, task.most_rise = level_steps(*rule.scaled_ratio)
+        task.ratio.least_rise, task.ratio.most_rise = level_steps(*rule.scaled_ratio)
     is_loose = task.max_hops >= (_LOOSE_TEMPORAL_HOPS if task.temporal else _LOOSE_HOPS)
     may_reuse = rule.engine == "auto" and is_loose and not rule.budget_steps and not rule.hop_ratio
     task.reuse_steps = reuse_steps if may_reuse else NEVER

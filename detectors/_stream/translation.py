@@ -1,5 +1,6 @@
 """Rewrite a batch as rules see it: owners for accounts, and values for amounts."""
 
+from detectors._native.integers import put_word, word_at
 from detectors._native.jit import inline, kernel, routine
 from detectors._native.memory import Int32s, Int64s, Struct
 from detectors._native.tables import Names, Texts, add, find, pack, text_code
@@ -47,20 +48,20 @@ def _row_of(names: Names, texts: Texts, row: int, scratch: Scratch) -> int:
     return find(names, scratch.words, 0, size, text_code(scratch.words, 0, size)) - 1
 
 
-@routine
+@inline
 def _put(texts: Texts, row: int, byte: int) -> None:
     texts.data.reserve(texts.offsets[row + 1] + 1)
     texts.data[texts.offsets[row + 1]] = byte
     texts.offsets[row + 1] += 1
 
 
-@routine
+@inline
 def _extend(texts: Texts, row: int, other: Texts, other_row: int) -> None:
     at, start = texts.offsets[row + 1], other.offsets[other_row]
     size = other.offsets[other_row + 1] - start
     texts.data.reserve(at + size)
-    for index in range(size):
-        texts.data[at + index] = other.data[start + index]
+    for index in range(0, size, 8):
+        put_word(texts.data, at + index, word_at(other.data, start + index))
     texts.offsets[row + 1] = at + size
 
 

@@ -14,6 +14,7 @@ OUT, IN = 0, 1
 PAGE_BITS = 10
 PAGE = 1 << PAGE_BITS
 NEVER = 2**62
+LEVELS_AT_ONCE = 64
 
 UNSEARCHED = 2
 """So late that the window lacks some of its cycles: it is no trigger, but later ones may use it."""
@@ -83,6 +84,7 @@ class Window(Struct):
     clock: int
     horizon: int  # what is older may have expired
     evictions: int
+    late_arrivals: int
     recent: Int64s  # the times of the last few arrivals, from which the clock advances
     newest_time: int
     newest_sequence: int
@@ -239,7 +241,7 @@ def _move_list(window: Window, lists: Int32s, at: int, capacity: int) -> None:
     for index in range(tail - head):
         pool.words[home + index] = pool.words[head + index]
     if window.has_levels:
-        window.levels.reserve(pool.top + 1)
+        window.levels.reserve(pool.top + LEVELS_AT_ONCE)
         for index in range(tail - head):
             window.levels[home + index] = window.levels[head + index]
     if held and capacity != held:

@@ -21,6 +21,7 @@ from detectors._stream.report import Report, write_record
 from detectors._stream.reuse import Reuse, consider, may_reuse, run_reuse
 from detectors._stream.rule import Task
 from detectors._stream.sieve import GROUP, Sieve, applies, first_in_reach, sift
+from detectors._stream.tracer import Tracer, trace
 from detectors._stream.union import Union, open_union
 from detectors._stream.window import IN, NEVER, OUT, UNSEARCHED, Window, degree, serial_of, slot_of
 
@@ -38,6 +39,7 @@ class State(Struct):
     labels: Labels
     probe: Probe
     sieve: Sieve
+    tracer: Tracer
     chase: Chase
     abridger: Abridger
     reuse: Reuse
@@ -118,7 +120,9 @@ def _conclude(window: Window, task: Task, state: State, out_of_budget: bool) -> 
 @routine
 def _gather_picks(window: Window, task: Task, state: State, trigger: int) -> None:
     picks, labels, before = state.picks, state.labels, state.probe.steps
-    if task.ratio.scale:
+    if task.ratio.scale and not window.is_late[trigger] and trace(window, task, state.tracer, picks, trigger):
+        met, steps = picks.count > 0, state.tracer.step_count // 2 + _PICK_STEPS * picks.count
+    elif task.ratio.scale:
         met, steps = chase_amounts(window, task, state.chase, labels, picks, trigger), state.chase.steps
         steps += _PICK_STEPS * picks.count * met
     else:
@@ -129,8 +133,9 @@ def _gather_picks(window: Window, task: Task, state: State, trigger: int) -> Non
         if steps > task.allowance:
             _conclude(window, task, state, True)
         return
-    label_picks(window, picks, labels, trigger)
-    narrow_by_distance(picks, labels.count, task.max_hops)
+    if not task.ratio.scale or window.is_late[trigger]:
+        label_picks(window, picks, labels, trigger)
+        narrow_by_distance(picks, labels.count, task.max_hops)
     state.probe.steps += 2 * picks.count
     append(picks, trigger)
     sort_unique(window, picks)

@@ -1,126 +1,108 @@
-"""Findings as alerts."""
+"""Findings as alerts, a column at a time."""
 
-import hashlib
 from collections.abc import Sequence
-from decimal import Decimal
-from functools import lru_cache
+from typing import Any
 
-import msgspec
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from detectors import streams
-from monitor.alerts.facts import Hops, measure
-from monitor.alerts.records import Alert, Ring, Transaction, decode_alert, encode
-from monitor.alerts.scoring import CLASSIC, NAMED, Judgement, Scoring, signals_of
-from monitor.units import SECOND, format_time, parse_time
+from detectors.streams import SATURATED, Findings
+from monitor.alerts.batch import RING, SCHEMA, Alerts
+from monitor.alerts.columns import (
+    BYTES,
+    TEXT,
+    Column,
+    column_of,
+    cut_evenly,
+    digest,
+    digests,
+    escaped,
+    joined,
+    listed,
+    lists_of,
+    numerals,
+    only,
+)
+from monitor.alerts.facts import Facts, Hops, Reals, Size, measure
+from monitor.alerts.payments import Payments
+from monitor.alerts.records import encode
+from monitor.alerts.scoring import Scoring, judge
+from monitor.alerts.sums import Sums, sums_of
+
+HOPS_AT_ONCE = 65_536
+"""Findings are built in parts of this size, which bounds the memory for their text."""
 
 
-class Judged(msgspec.Struct, array_like=True, gc=False):
-    """An alert, and what its case needs to explain the score of each of its rings."""
-
-    alert: Alert
-    judgements: list[Judgement]
-
-
-def digest(*content: object) -> str:
-    return hashlib.blake2b(encode(content), digest_size=16).hexdigest()
+def _facts(found: Findings, payments: Payments, sums: Sums) -> Facts[Reals]:
+    columns: list[Any] = [payments.time, payments.stamp, payments.amounts, payments.values, payments.assets]
+    hops = Hops(found.first_hop[:-1], *(column[found.hops] for column in columns))
+    return measure(hops, sums.size, sums.worth, sums.returned_share)
 
 
-def _identity(transaction: streams.Transaction) -> tuple[object, ...]:
-    """All but its position, which depends on the file or the topic that it came in, and what is looked up."""
-    return transaction[:2] + transaction[3:9]
+def _money(payments: Payments, sums: Sums) -> list[Column | str]:
+    """A ring's fields from `amount` to `unrated`."""
+    return [
+        only(sums.has_amount, ',"amount":"', payments.amount.take(sums.amount_row), '"'),
+        only(~np.isnan(sums.returned_share), ',"returned_share":', numerals(sums.returned_share)),
+        only(sums.size == Size.VALUE, ',"value":"', payments.value.take(sums.value_row), '"'),
+        only(sums.size == Size.UNRATED, pa.nulls(len(sums.size), TEXT), ',"unrated":true'),
+    ]
 
 
-def _plain(value: str | None) -> str | None:
-    """With no exponent, and no zero that only the rate's spelling has added."""
-    digits = f"{Decimal(value):f}" if value else None
-    return digits.rstrip("0").rstrip(".") if digits and "." in digits else digits
-
-
-@lru_cache(maxsize=16_384)
-def _transaction(it: streams.Transaction) -> Transaction:
-    optional = {"id": it.id or None, "amount": it.amount or None, "asset": it.asset or None}
-    return Transaction(
-        source=it.source, target=it.target, time=format_time(it.time), value=_plain(it.value), **optional
+def _rings(
+    found: Findings, payments: Payments, bodies: Column, identities: Column, rules: Column, scorings: Sequence[Scoring]
+) -> Column:
+    hops, first_hop, rule = found.hops, found.first_hop, np.repeat(found.rule, np.diff(found.first_ring))
+    sums, closing, accounts = sums_of(payments, hops, first_hop), hops[first_hop[1:] - 1], payments.vertex.take(hops)
+    facts, names = _facts(found, payments, sums), listed(escaped(accounts), first_hop, '","')
+    ids = digests(joined("[", rules.take(rule), ",", identities.take(closing), ',["', names, '"]]'))
+    score, points, measures = judge(facts, scorings, rule)
+    body = joined(
+        *('{"id":"', ids, '","accounts":["', names, '"],"cycle_count":', numerals(found.ring_cycles)),
+        *(',"transactions":[', listed(bodies.take(hops), first_hop), '],"duration_seconds":'),
+        *(numerals(facts.duration_seconds), *_money(payments, sums), ',"score":', numerals(score), "}"),
     )
-
-
-def _share(sent: str, returned: str) -> float | None:
-    return min(round(float(Decimal(returned) / Decimal(sent)), 6), 1e300) if Decimal(sent) else None
-
-
-def _ring(rule: str, found: streams.Ring) -> Ring:
-    transactions = found.transactions
-    first, last = transactions[0], transactions[-1]
-    accounts = [transaction.source_owner or transaction.source for transaction in transactions]
-    ring = Ring(
-        id=digest(rule, _identity(last), accounts),
-        accounts=accounts,
-        cycle_count=found.cycle_count,
-        transactions=list(map(_transaction, transactions)),
-        duration_seconds=(last.time - min(transactions).time) / SECOND,
-    )
-    if all(transaction.amount and transaction.asset == first.asset for transaction in transactions):
-        ring.amount = min((transaction.amount for transaction in transactions), key=Decimal)
-    if first.value is not None:
-        values = [transaction.value or "" for transaction in transactions]
-        ring.value, ring.unrated = (_plain(min(values, key=Decimal)), False) if all(values) else (None, True)
-    if first.value and last.value:
-        ring.returned_share = _share(first.value, last.value)
-    elif first.amount and last.amount and first.asset == last.asset:
-        ring.returned_share = _share(first.amount, last.amount)
-    return ring
-
-
-def _alert(rule: str, finding: streams.Finding, supersedes: str | None) -> Alert:
-    rings, trigger = [_ring(rule, ring) for ring in finding.rings], _transaction(finding.trigger)
-    counts, complete = {"ring_count": finding.ring_count, "cycle_count": finding.cycle_count}, finding.complete
-    return Alert(
-        schema=1,
-        id=digest(rule, _identity(finding.trigger), complete, counts, [ring.id for ring in rings]),
-        rule=rule,
-        time=trigger.time,
-        complete=complete,
-        trigger=trigger,
-        ring_count=finding.ring_count,
-        cycle_count=finding.cycle_count,
-        rings=rings,
-        saturated=finding.cycle_count >= streams.SATURATED,
-        supersedes=supersedes,
-    )
-
-
-def _judge(alerts: Sequence[Alert], found: Sequence[streams.Ring], scoring: Scoring) -> list[Judged]:
-    rings, judgements = [ring for alert in alerts for ring in alert.rings], []
-    if rings:
-        facts = measure(Hops.of(found), rings)
-        signals = signals_of(facts, scoring.full_amount)
-        rows = scoring.scores(signals).tolist(), signals.T.tolist(), np.transpose(facts).tolist()
-        for ring, score, *measures in zip(rings, *rows, strict=True):
-            ring.score = score
-            judgements.append(Judgement(scoring.name, scoring.points, *measures))
-    remaining = iter(judgements)
-    return [Judged(alert, [next(remaining) for _ in alert.rings]) for alert in alerts]
+    owned = hops if payments.has_owners else hops[:0]
+    holders = pa.concat_arrays([payments.source, payments.target]).take(np.add.outer(owned, [0, len(bodies)]).ravel())
+    columns = [
+        *(ids, body.view(BYTES), lists_of(accounts, first_hop), lists_of(holders, 2 * first_hop * payments.has_owners)),
+        pc.if_else(sums.has_one_asset, payments.asset.take(closing), pa.scalar("", TEXT)),
+        *map(pa.array, (found.ring_cycles, score, points, sums.worth)),
+        cut_evenly(measures, len(ids), BYTES),
+    ]
+    return pa.StructArray.from_arrays(columns, fields=list(RING))
 
 
 def build_alerts(
-    rule: str, findings: Sequence[streams.Finding], scoring: Scoring, supersedes: str | None = None
-) -> list[Judged]:
-    """Many at once take far less time each."""
-    alerts = [_alert(rule, finding, supersedes) for finding in findings]
-    return _judge(alerts, [ring for finding in findings for ring in finding.rings], scoring)
-
-
-def decode_judged(data: bytes, full_amount: float) -> Judged:
-    """Release 1.0 stored the bare alert, which gets that release's scoring."""
-    if not data.startswith(b"{"):
-        return msgspec.json.decode(data, type=Judged)
-    alert = decode_alert(data)
-    cycles = (
-        [streams.Transaction(parse_time(it.time), 0, 0, "", "") for it in ring.transactions] for ring in alert.rings
+    found: Findings, names: Sequence[str], scorings: Sequence[Scoring], supersedes: str | None = None
+) -> Alerts:
+    """Each of the findings' rules has a name and a scoring. Many at once take far less time each."""
+    if not found:
+        return Alerts.unpacked([])
+    payments, rules = Payments(found.rows), column_of([encode(name).decode() for name in names])
+    bodies, identities = payments.bodies(), payments.identities()
+    rings = _rings(found, payments, bodies, identities, rules, scorings) if len(found.hops) else pa.array([], RING)
+    rule, complete = rules.take(found.rule), numerals(found.complete)
+    counts = joined('"ring_count":', numerals(found.ring_count), ',"cycle_count":', numerals(found.cycle_count))
+    ring_ids = listed(joined('"', rings.field("id"), '"'), found.first_ring)
+    ids = digests(
+        joined("[", rule, ",", identities.take(found.trigger), ",", complete, ",{", counts, "},[", ring_ids, "]]")
     )
-    found = [streams.Ring(len(cycle), 0, cycle, 1) for cycle in cycles]
-    return _judge([alert], found, Scoring(CLASSIC, NAMED[CLASSIC], full_amount))[0]
+    lines = joined(
+        *('{"schema":1,"id":"', ids, '","rule":', rule, ',"time":"', payments.times.take(found.trigger)),
+        *('","complete":', complete, ',"trigger":', bodies.take(found.trigger), ",", counts),
+        *(',"rings":[', listed(rings.field("body").view(TEXT), found.first_ring), "]"),
+        only(found.cycle_count >= SATURATED, pa.nulls(len(found), TEXT), ',"saturated":true'),
+        f',"supersedes":"{supersedes}"}}\n' if supersedes else "}\n",
+    )
+    columns = [
+        *(ids, column_of(names).take(found.rule), found.triggers("time"), found.complete),
+        *(found.ring_count, found.cycle_count, pa.repeat(pa.scalar(supersedes, TEXT), len(found))),
+        column_of([scoring.label for scoring in scorings]).take(found.rule),
+        *(lines.view(BYTES), lists_of(rings, found.first_ring)),
+    ]
+    return Alerts(pa.RecordBatch.from_arrays(columns, schema=SCHEMA))
 
 
 def circuit_key(accounts: Sequence[str], asset: str = "") -> str:

@@ -1,21 +1,27 @@
 """Which case an alert belongs to."""
 
-from collections import Counter
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain, islice
+from typing import Any
 
-from sortedcontainers import SortedList
+import numpy as np
+from numpy.typing import NDArray
 
-from monitor.alerts.build import Judged, digest
-from monitor.alerts.cases import CaseFile, FiledRing, filed_rings
+from detectors.kernels import compile_imported
+from detectors.streams import NEVER
+from monitor.alerts._book import clerk, shelf
+from monitor.alerts.batch import Alerts
+from monitor.alerts.cases import CaseFile, FiledRing
+from monitor.alerts.columns import Column, bytes_of, column_of, digest, iso_times, items_of, offsets_of
 from monitor.alerts.records import Event
-from monitor.units import DAY, parse_time
+from monitor.alerts.scoring import is_classic_label
+from monitor.units import DAY
 
-_RINGS_KEPT = 5
+Numbers = NDArray[np.int64]
+
 _EVENTS_KEPT = 30
-_MOST_CLASSIC_ACCOUNTS = 100
-_STORY_ACCOUNTS = 12  # or twice those of a longer ring
-_PEER_SHARE = 0.75  # of the higher score, for two rings to be about as strong
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,116 +30,205 @@ class Grouping:
     hub_neighbours: int = 6
 
 
+@dataclass(frozen=True)
+class Due:
+    """A case is looked at again once its best ring has these points, it has this amount, or an alert is this late."""
+
+    points: float
+    amount: float
+    time: int
+
+
+def _grouped(cases: Numbers, among: Numbers) -> tuple[Numbers, list[int]]:
+    """The order that sorts rows by their cases, and how many each of the cases `among` has."""
+    order = np.argsort(cases, kind="stable")
+    return order, np.diff(np.searchsorted(cases[order], among, "right"), prepend=0).tolist()
+
+
+def _events(alerts: Alerts, rows: Numbers) -> Iterator[Event]:
+    ids, rules = (items_of(alerts.column(name).take(rows)) for name in ("id", "rule"))
+    counts = (alerts.numbers(name)[rows].tolist() for name in ("complete", "ring_count", "cycle_count"))
+    return map(Event, ids, rules, items_of(iso_times(alerts.numbers("time")[rows])), *counts)
+
+
+def _filed_rings(alerts: Alerts, rows: Numbers) -> Iterator[FiledRing]:
+    owners, names = alerts.alert_of_ring[rows], FiledRing.__struct_fields__
+    rules, scorings = (items_of(alerts.column(name).take(owners)) for name in names[:2])
+    return map(FiledRing, rules, scorings, *(items_of(alerts.rings.field(name).take(rows)) for name in names[2:]))
+
+
+def _add_events(case: CaseFile, events: list[Event], supersedes: str | None, is_follow_up: bool) -> None:
+    """An alert can come twice, after a takeover."""
+    together = case.events + events
+    if not supersedes and len({event.id for event in together}) == len(together):
+        case.alert_count, case.events = case.alert_count + len(events), together[-_EVENTS_KEPT:]
+        return
+    for event in events:
+        earlier = [it for it in case.events if it.id not in (event.id, supersedes)]
+        case.alert_count += len(earlier) == len(case.events) and not is_follow_up
+        case.events = [*earlier[1 - _EVENTS_KEPT :], event]
+
+
 class CaseBook:
     """The open cases. They never merge, so their ids last.
 
     A hub is an account next to more than `hub_neighbours` others on the rings of open cases. Sharing one is no link.
+    `watch` is shown a case right after an alert that may have made it due, if it may score `least_score`.
     """
 
-    def __init__(self, grouping: Grouping, cases: Iterable[CaseFile] = ()) -> None:
-        self._grouping = grouping
-        self._open: dict[str, CaseFile] = {}
-        self._by_last_time = SortedList()
-        self._cases_of: dict[str, set[str]] = {}
-        self._neighbours = Counter[str]()
-        self.reopen(cases)
+    def __init__(
+        self,
+        grouping: Grouping,
+        cases: Iterable[CaseFile] = (),
+        least_score: float = math.inf,
+        watch: Callable[[CaseFile], Due | None] = lambda case: None,
+    ) -> None:
+        self._shelf, self._docket, self._clerk, self._watch = shelf.Shelf(), shelf.Docket(), clerk.Clerk(), watch
+        self._shelf.span, self._shelf.hub_neighbours = grouping.span_us, grouping.hub_neighbours
+        self._clerk.least_score.assign([least_score])
+        self._open: dict[int, CaseFile] = {}
+        self._numbers: dict[str, int] = {}
+        remaining = iter(cases)
+        while some := list(islice(remaining, 1024)):
+            self.reopen(some)
+
+    def _rows(self) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Of all cases, in place, until another is opened."""
+        count, pairs = self._shelf.top + 1, ((self._shelf.cases, shelf.CASE), (self._shelf.reals, shelf.REALS))
+        whole, reals = (vector.view(count * size).reshape(count, size) for vector, size in pairs)
+        return whole, reals
+
+    def _put_on_shelf(self, case: CaseFile) -> int:
+        number = shelf.open_case(self._shelf, int(case.id, 16) - 2**63, case.first_us, case.last_us)
+        self._open[number], self._numbers[case.id] = case, number
+        return number
+
+    def _take_rings(self, ids: Column, points: NDArray[Any], first_hop: Numbers, accounts: Column) -> None:
+        docket, words = self._docket, np.frombuffer(bytes_of(ids), np.int64).reshape(-1, 4)
+        docket.key.assign((words[:, 0] * 31 + words[:, 1]) * 0x2545F4914F6CDD1D ^ words[:, 2])
+        docket.points.assign(points)
+        docket.first_hop.assign(first_hop - first_hop[0])
+        docket.names.offsets.assign(offsets_of(accounts) - offsets_of(accounts)[0])
+        docket.names.data.assign(np.frombuffer(bytes_of(accounts), np.uint8))
+        docket.member_count = docket.link_count = 0
+        shelf.name_accounts(self._shelf, docket, len(accounts))
 
     def reopen(self, cases: Iterable[CaseFile]) -> None:
-        for case in (case for case in cases if case.id not in self._open):
-            self._open[case.id] = case
-            self._by_last_time.add((case.last_us, case.id))
-            self._index(case, case.accounts, case.links)
+        """Each link goes in as a ring of two."""
+        if not (closed := [case for case in cases if case.id not in self._numbers]):
+            return
+        rings = [
+            ring
+            for case in closed
+            for ring in chain(
+                ((it.id, it.points, it.ring.accounts) for it in case.rings), (("0" * 32, 0, it) for it in case.links)
+            )
+        ]
+        ids, points, cycles = zip(*rings, strict=True)
+        accounts, first = column_of([account for cycle in cycles for account in cycle]), 0
+        self._take_rings(column_of(ids), np.array(points), np.cumsum([0, *map(len, cycles)]), accounts)
+        for case in closed:
+            number, end = self._put_on_shelf(case), first + len(case.rings) + len(case.links)
+            shelf.restore(self._shelf, self._docket, number, first, len(case.rings), end)
+            (whole, reals), first = self._rows(), end
+            whole[number, shelf.IS_CLASSIC] = sum(ring.is_classic << place for place, ring in enumerate(case.rings))
+            whole[number, shelf.ALERTS], reals[number, shelf.LARGEST] = case.alert_count, case.largest
+        shelf.forget_accounts(self._shelf, self._docket, len(accounts))
 
-    def _index(self, case: CaseFile, accounts: Iterable[str], links: Iterable[tuple[str, str]]) -> None:
-        for account in accounts:
-            self._cases_of.setdefault(account, set()).add(case.id)
-        self._neighbours.update(account for link in links for account in link)
+    def _settle(self, alerts: Alerts, accounts: Column, start: int, is_follow_up: bool) -> None:
+        """Bring the cases up to what the kernel has done with the alerts from `start` on."""
+        docket, (whole, reals) = self._docket, self._rows()
+        filed = start + np.flatnonzero(docket.case.view(self._clerk.alert)[start:])
+        homes = docket.case.view(self._clerk.alert)[filed]
+        numbers = np.unique(homes)
+        members = docket.members.view(2 * docket.member_count).reshape(-1, 2)
+        links = docket.links.view(3 * docket.link_count).reshape(-1, 3)
+        (by_home, alert_counts), (by_member, member_counts), (by_link, link_counts) = (
+            _grouped(cases, numbers) for cases in (homes, members[:, 0], links[:, 0])
+        )
+        events, names = _events(alerts, filed[by_home]), iter(items_of(accounts.take(members[by_member, 1])))
+        pairs = zip(*(items_of(accounts.take(links[by_link, end])) for end in (1, 2)), strict=True)
+        handles = whole[numbers, shelf.HANDLES : shelf.KEYS] * (
+            np.arange(shelf.KEPT) < whole[numbers, shelf.RING_COUNT, None]
+        )
+        fresh, supersedes = _filed_rings(alerts, handles[handles > 0] - 1), alerts.column("supersedes")[0].as_py()
+        columns = (
+            numbers,
+            handles,
+            whole[numbers, shelf.FIRST],
+            whole[numbers, shelf.LAST],
+            reals[numbers, shelf.LARGEST],
+        )
+        for number, kept, first, last, largest, alert_count, member_count, link_count in zip(
+            *(column.tolist() for column in columns), alert_counts, member_counts, link_counts, strict=True
+        ):
+            case, new = self._open[number], list(islice(events, alert_count))
+            case.first_us, case.last_us, case.largest = first, last, largest
+            case.rings = [next(fresh) if handle > 0 else case.rings[-1 - handle] for handle in kept if handle]
+            case.accounts += islice(names, member_count)
+            case.links += islice(pairs, link_count)
+            case.rules.update([event.rule for event in new])
+            _add_events(case, new, supersedes, is_follow_up)
+        whole[numbers, shelf.HANDLES : shelf.KEYS] = -1 - np.arange(shelf.KEPT)
+        docket.member_count = docket.link_count = 0
 
-    def _is_hub(self, account: str) -> bool:
-        return self._neighbours[account] > self._grouping.hub_neighbours
+    def _look_at(self, number: int) -> None:
+        if due := self._watch(self._open[number]):
+            whole, reals = self._rows()
+            whole[number, shelf.DUE] = min(due.time, NEVER)
+            reals[number, shelf.DUE_POINTS], reals[number, shelf.DUE_AMOUNT] = due.points, due.amount
 
-    def _is_same_story(self, case: CaseFile, ring: FiledRing, accounts: set[str]) -> bool:
-        """It is compared with the case's best ring alone, so a chain of overlaps leads nowhere."""
-        if accounts <= case.accounts or case.accounts <= accounts:
-            return True
-        lead = case.rings[0]
-        shared = sum(account in accounts and not self._is_hub(account) for account in lead.accounts)
-        longer, (lower, higher) = max(len(accounts), len(lead.accounts)), sorted((ring.points, lead.points))
-        fits = len(case.accounts | accounts) <= max(_STORY_ACCOUNTS, 2 * longer)
-        return fits and 3 * shared >= longer and lower >= _PEER_SHARE * higher
+    def _lay_out(self, alerts: Alerts, reached: Numbers) -> Column:
+        """Returns the accounts of all hops."""
+        docket, rings, scorings = self._docket, alerts.rings, alerts.column("scoring").dictionary_encode()
+        points, accounts = rings.field("points").to_numpy(), rings.field("accounts").flatten()
+        self._take_rings(rings.field("id"), points, rings.field("accounts").offsets.to_numpy(), accounts)
+        is_classic = np.array([is_classic_label(label) for label in items_of(scorings.dictionary)])
+        docket.is_classic.assign(is_classic[scorings.indices.to_numpy()])
+        docket.time.assign(alerts.numbers("time"))
+        docket.reached.assign(reached)
+        docket.first_ring.assign(alerts.first_ring)
+        docket.order.assign(np.lexsort((-points, alerts.alert_of_ring)))
+        docket.worth.assign(rings.field("worth").to_numpy())
+        docket.case.reserve(len(alerts))
+        return accounts
 
-    def _home(self, rings: list[FiledRing], time: int) -> CaseFile | None:
-        """Of the cases that would take the alert, the one with which it shares the most accounts."""
-        best, shared, span = rings[0], Counter[str](), self._grouping.span_us
-        accounts = {account for ring in (rings if best.is_classic else [best]) for account in ring.accounts}
-        for account in accounts:
-            if not self._is_hub(account):
-                shared.update(self._cases_of.get(account, ()))
-        rarest = min((self._cases_of.get(account, set()) for account in accounts), key=len)
-        shared.update({name: len(accounts) for name in rarest if accounts <= self._open[name].accounts})
-        for case in (self._open[name] for name in sorted(shared, key=lambda name: (-shared[name], name))):
-            if case.first_us - span <= time <= case.last_us + span and (
-                len(case.accounts | accounts) <= max(_MOST_CLASSIC_ACCOUNTS, len(case.accounts))
-                if best.is_classic and case.rings[0].is_classic
-                else self._is_same_story(case, best, accounts)
-            ):
-                return case
-        return None
+    def file(self, alerts: Alerts, reached: Numbers, home: str | None = None) -> list[CaseFile | None]:
+        """Add alerts to their cases, which may be new, and return these. An alert with no ring has none.
 
-    def _take_rings(self, case: CaseFile, rings: list[FiledRing]) -> None:
-        """The alert's best ring brings its accounts. Another does so only if it is strong and among those kept."""
-        best, is_classic = rings[0], rings[0].is_classic
-        least = 0 if is_classic else _PEER_SHARE * max(ring.points for ring in [best, *case.rings[:1]])
-        known = case.accounts.union(best.accounts)
-        offered = [ring for ring in rings if ring.points >= least or known.issuperset(ring.accounts)]
-        distinct = {ring.id: ring for ring in case.rings + offered}.values()
-        case.rings = sorted(distinct, key=lambda ring: -ring.points)[:_RINGS_KEPT]
-        cycles = [ring.accounts for ring in (rings if is_classic else [best, *case.rings])]
-        accounts = {account for cycle in cycles for account in cycle}
-        links = {(min(pair), max(pair)) for c in cycles for pair in zip(c, c[1:] + c[:1], strict=True)}
-        self._index(case, accounts - case.accounts, links - case.links)
-        case.accounts |= accounts
-        case.links |= links
-        case.largest = min(max(case.largest, *(ring.worth for ring in offered)), 1e300)
-
-    def file(self, judged: Judged, home: str | None = None) -> CaseFile | None:
-        """Add an alert to its case, which may be new. An alert with no ring has none.
-
-        `home` is the open case that holds the alert that this one supersedes.
+        Before each, the cases close that no alert from its time in `reached` on can join. An alert that supersedes
+        another must come alone; `home` is the open case that holds that one.
         """
-        alert, rings = judged.alert, filed_rings(judged)
-        if not rings:
-            return None
-        time = parse_time(alert.time)
-        if case := self._open[home] if home else self._home(rings, time):
-            self._by_last_time.remove((case.last_us, case.id))
-        else:
-            case = CaseFile(digest("case", alert.id)[:16], time, time)
-            if case.id in self._open:  # the same alert again, after a takeover
-                return self._open[case.id]
-            self._open[case.id] = case
-        if case.notified_us is not None and not case.notified_gravity:  # as release 1.0 left it
-            case.notified_gravity = case.gravity
-        self._take_rings(case, rings)
-        case.rules.add(alert.rule)
-        case.first_us, case.last_us = min(case.first_us, time), max(case.last_us, time)
-        self._by_last_time.add((case.last_us, case.id))
-
-        earlier = [event for event in case.events if event.id not in (alert.id, alert.supersedes)]
-        case.alert_count += len(earlier) == len(case.events) and not home
-        event = Event(**{name: getattr(alert, name) for name in Event.__struct_fields__})
-        case.events = [*earlier[1 - _EVENTS_KEPT :], event]
-        return case
+        accounts, ids, times = self._lay_out(alerts, reached), alerts.texts("id"), alerts.numbers("time").tolist()
+        number, settled, self._clerk.alert = self._numbers[home] if home else 0, 0, 0
+        while outcome := clerk.file_alerts(self._shelf, self._docket, self._clerk, len(ids), number):
+            number, at = 0, self._clerk.alert
+            if outcome == clerk.HOMELESS:
+                name = digest("case", ids[at])[:16]
+                number = self._numbers.get(name, 0)  # the same alert again, under another scoring
+                if not number or number in self._shelf.closed.view(self._shelf.closed_count):
+                    number = self._put_on_shelf(CaseFile(name, times[at], times[at]))
+            else:
+                self._settle(alerts, accounts, settled, bool(home))
+                self._look_at(int(self._docket.case[at - 1]))
+                settled = at
+        if settled < len(ids):
+            self._settle(alerts, accounts, settled, bool(home))
+        shelf.forget_accounts(self._shelf, self._docket, len(accounts))
+        return list(map(self._open.get, self._docket.case.view(len(ids)).tolist()))
 
     def close_idle(self, clock_us: int) -> list[CaseFile]:
-        """Forget and return the cases that no alert from `clock_us` on can join."""
-        closed = []
-        while self._by_last_time and self._by_last_time[0][0] + self._grouping.span_us < clock_us:
-            case = self._open.pop(self._by_last_time.pop(0)[1])
-            self._neighbours.subtract(account for link in case.links for account in link)
-            for account in case.accounts:
-                self._cases_of[account].remove(case.id)
-                if not self._cases_of[account]:
-                    del self._cases_of[account], self._neighbours[account]
-            closed.append(case)
+        """Forget and return the cases that no alert from `clock_us` on can join, and any that `file` has closed."""
+        shelf.close_before(self._shelf, clock_us)
+        numbers, free = self._shelf.closed.read(self._shelf.closed_count), self._shelf.free_count
+        self._shelf.free.view(free + len(numbers))[free:] = numbers
+        self._shelf.free_count, self._shelf.closed_count = free + len(numbers), 0
+        closed = [self._open.pop(number) for number in numbers.tolist()]
+        for case, number in zip(closed, numbers.tolist(), strict=True):
+            if self._numbers.get(case.id) == number:
+                del self._numbers[case.id]
         return closed
+
+
+def compile_book() -> None:
+    compile_imported("_book")

@@ -1,13 +1,12 @@
 """What can be measured of rings, many at a time. Nothing here looks at a name, an id or a position."""
 
-from collections.abc import Sequence
+from enum import IntEnum
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from detectors import streams
-from monitor.alerts.records import Ring
 from monitor.units import SECOND
 
 Reals = NDArray[np.float64]
@@ -19,13 +18,24 @@ FAR_ABOVE = 2
 _MOST_DEVIATIONS, _MOST_DEALINGS = 3, 15
 
 
+class Size(IntEnum):
+    """What a ring's worth is."""
+
+    UNRATED = -1
+    UNKNOWN = 0
+    AMOUNT = 1
+    VALUE = 2
+
+
 class Facts(NamedTuple, Generic[Value]):
-    """Of one ring, or a column for each of many. Cases store them in this order, so add new ones at the end."""
+    """Of one ring, or a column for each of many. Cases store them in this order."""
 
     hops: Value
     duration_seconds: Value
-    worth: Value  # the smallest hop; 0 if unknown, like the next
+    worth: Value  # the smallest hop; 0 if unknown, like the share
+    size: Value  # a `Size`
     returned_share: Value
+    is_return_known: Value
     judged_hops: Value  # those whose past is known: all, except in a search that release 1.0 left
     days_watched: Value  # on average, up to 31
     first_hops: Value  # the sender had never paid the receiver
@@ -52,20 +62,7 @@ class Hops(NamedTuple):
     stamp: NDArray[np.int64]
     amount: Reals  # NaN for none, like the next
     value: Reals
-    keeps_asset: NDArray[np.bool_]  # it has the asset of the one before
-
-    @staticmethod
-    def of(rings: Sequence[streams.Ring]) -> "Hops":
-        hops = [hop for ring in rings for hop in ring.transactions]
-        assets = [hop.asset for hop in hops]
-        return Hops(
-            np.cumsum([0, *(ring.length for ring in rings[:-1])]),
-            np.array([hop.time for hop in hops], np.int64),
-            np.array([hop.stamp for hop in hops], np.int64),
-            np.array([float(hop.amount or "nan") for hop in hops]),
-            np.array([float(hop.value or "nan") for hop in hops]),
-            np.array([False, *map(str.__eq__, assets, assets[1:])]),
-        )
+    asset: NDArray[np.int32]
 
 
 def _carried(hops: Hops) -> Reals:
@@ -78,13 +75,15 @@ def _carried(hops: Hops) -> Reals:
         return shares
 
     by_value = smaller_over_larger(hops.value)
-    shares = np.where(np.isnan(by_value) & hops.keeps_asset, smaller_over_larger(hops.amount), by_value)
+    shares = np.where(
+        np.isnan(by_value) & (hops.asset == np.roll(hops.asset, 1)), smaller_over_larger(hops.amount), by_value
+    )
     shares[hops.starts] = np.nan
     return shares
 
 
-def measure(hops: Hops, rings: Sequence[Ring]) -> Facts[Reals]:
-    """There must be at least one ring."""
+def measure(hops: Hops, size: NDArray[np.int64], worth: Reals, returned_share: Reals) -> Facts[Reals]:
+    """There must be at least one ring. An unknown share is NaN."""
 
     def total(values: Reals | NDArray[np.bool_]) -> Reals:
         sums: Reals = np.add.reduceat(values, hops.starts, dtype=np.float64)
@@ -100,8 +99,10 @@ def measure(hops: Hops, rings: Sequence[Ring]) -> Facts[Reals]:
     return Facts(
         hops=lengths.astype(np.float64),
         duration_seconds=took / SECOND,
-        worth=np.minimum([ring.worth for ring in rings], 1e300),
-        returned_share=np.array([ring.returned_share or 0.0 for ring in rings]),
+        worth=worth,
+        size=size.astype(np.float64),
+        returned_share=np.nan_to_num(returned_share),
+        is_return_known=1.0 - np.isnan(returned_share),
         judged_hops=total(stamps.is_stamped),
         days_watched=total(stamps.days) / lengths,
         first_hops=total(stamps.is_stamped & (stamps.paid == 0)),

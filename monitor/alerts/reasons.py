@@ -1,130 +1,169 @@
-"""A score in plain words."""
+"""A score in plain words. Each signal's words depend on a few rounded facts, so most are made only once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
+from typing import Any
 
-from monitor.alerts.facts import Facts
-from monitor.alerts.records import Reason, Ring
-from monitor.alerts.scoring import SETTLED_DAYS, SIGNALS, Judgement
-from monitor.units import SECOND, format_duration
+import numpy as np
+
+from monitor.alerts.cases import FiledRing
+from monitor.alerts.facts import Facts, Reals, Size
+from monitor.alerts.records import Reason
+from monitor.alerts.scoring import MEASURES, SETTLED_DAYS, SIGNALS, read_label, rounded
+from monitor.units import DAY, SECOND, format_duration
+
+_remembered = lru_cache(maxsize=16_384)
+_NO_PAST = "the accounts' past is unknown"
+_UNITS = np.array([1, 1000, SECOND, 60 * SECOND, 3600 * SECOND, DAY], np.float64)
 
 
 def _counted(number: float, noun: str) -> str:
     return f"{number:,.0f} {noun}{'s' * (round(number) != 1)}"
 
 
-def _of_hops(number: float, facts: Facts[float]) -> str:
-    return f"{number:.0f} of {_counted(facts.hops, 'hop')}"
+def _coarse(seconds: Reals) -> Reals:
+    """In microseconds, cut down to the two units that are shown."""
+    exact = np.rint(seconds * SECOND)
+    unit = _UNITS[np.maximum(np.searchsorted(_UNITS, exact, "right") - 2, 0)]
+    coarse: Reals = exact // unit * unit
+    return coarse
 
 
-def _percent(share: float) -> str:
+def _percents(shares: Reals) -> Reals:
+    """Whole ones, but a half for anything above 0 and below 1%."""
+    return np.where((shares > 0) & (shares < 0.01), 0.5, np.rint(100 * shares))
+
+
+@_remembered
+def _amount(size: float, worth: float) -> str:
+    if size in (Size.UNRATED, Size.UNKNOWN):
+        lacks = "value" if size == Size.UNRATED else "amount or changes the asset"
+        return f"the amount is unknown, as a hop has no {lacks}"
+    digits = f"{worth:,.2f}".removesuffix(".00") if 1 <= worth < 1e15 else f"{worth:.3g}"
+    return f"{'a value of ' * (size == Size.VALUE)}{digits} went all the way round"
+
+
+@_remembered
+def _returned(is_known: float, percent: float, is_all: bool) -> str:
     """Never 100% for what is not."""
-    return "over 9,999%" if share >= 100 else "about " * (share != 1 and round(share, 2) == 1) + f"{share:,.0%}"
+    if not is_known:
+        return "it is unknown how much came back"
+    about = "about " * (percent == 100 and not is_all)
+    return "over 9,999% came back" if percent >= 10_000 else f"{about}{percent:,.0f}% came back"
 
 
-def _amount(ring: Ring, _: Facts[float]) -> str:
-    if ring.unrated or not (ring.value or ring.amount):
-        return "the amount is unknown, as a hop has no " + ("value" if ring.unrated else "amount or changes the asset")
-    size = f"{ring.worth:,.2f}".removesuffix(".00") if 1 <= ring.worth < 1e15 else f"{ring.worth:.3g}"
-    return f"{'a value of ' * bool(ring.value)}{size} went all the way round"
+@_remembered
+def _speed(took: float) -> str:
+    return f"it closed within {format_duration(int(took))}" if took else "all its payments have the same time"
 
 
-def _returned(ring: Ring, _: Facts[float]) -> str:
-    share = ring.returned_share
-    return "it is unknown how much came back" if share is None else f"{_percent(share)} came back"
+@_remembered
+def _pace(rest: float) -> str:
+    return f"{format_duration(int(rest))} from hop to hop, on average" if rest else "next to no time from hop to hop"
 
 
-def _speed(ring: Ring, _: Facts[float]) -> str:
-    took = round(ring.duration_seconds * SECOND)
-    return f"it closed within {format_duration(took)}" if took else "all its payments have the same time"
+@_remembered
+def _familiarity(judged: float, payments: float) -> str:
+    if not payments:
+        return "no earlier payment between neighbours on the ring" if judged else _NO_PAST
+    return f"{_counted(payments, 'earlier payment')} between neighbours on the ring, counted hop by hop"
 
 
-def _familiarity(_: Ring, facts: Facts[float]) -> str:
-    if not facts.judged_hops:
-        return "the accounts' past is unknown"
-    if not facts.earlier_payments:
-        return "no earlier payment between neighbours on the ring"
-    return f"{_counted(facts.earlier_payments, 'earlier payment')} between neighbours on the ring, counted hop by hop"
-
-
-def _novelty(ring: Ring, facts: Facts[float]) -> str:
-    if not facts.judged_hops:
-        return _familiarity(ring, facts)
-    parts = [f"first payment ever on {_of_hops(facts.first_hops, facts)}"]
-    if facts.recent_hops:
-        parts.append(f"on {facts.recent_hops:.0f} more, the payments only began with this ring")
-    if facts.outgrown_hops:
-        parts.append(f"on {facts.outgrown_hops:.0f}, all earlier payments were tiny beside this one")
-    if usual := facts.judged_hops - facts.first_hops - facts.recent_hops - facts.outgrown_hops:
+@_remembered
+def _novelty(
+    hops: float, judged: float, first: float, recent: float, outgrown: float, answering: float, days: float
+) -> str:
+    if not judged:
+        return _NO_PAST
+    parts = [f"first payment ever on {first:.0f} of {_counted(hops, 'hop')}"]
+    if recent:
+        parts.append(f"on {recent:.0f} more, the first came during this ring or within a hop's time before it")
+    if outgrown:
+        parts.append(f"on {outgrown:.0f}, all earlier payments were tiny beside this one")
+    if usual := judged - first - recent - outgrown:
         parts.append(f"on {usual:.0f}, the sender had paid the receiver before")
-    if facts.answering_hops:
-        parts.append(f"on {facts.answering_hops:.0f}, the receiver had paid the sender")
-    if facts.days_watched < SETTLED_DAYS - 0.5:
-        days = _counted(facts.days_watched, "day") if facts.days_watched >= 1 else "under a day"
-        parts.append(f"only {days} of history, so this counts less")
+    if answering:
+        parts.append(f"on {answering:.0f}, the receiver had paid the sender")
+    if days < SETTLED_DAYS:
+        parts.append(f"only {_counted(days, 'day') if days else 'under a day'} of history, so this counts less")
     return "; ".join(parts)
 
 
-def _length(_: Ring, facts: Facts[float]) -> str:
-    return "straight there and back" if facts.hops == 2 else f"it passes through {_counted(facts.hops, 'account')}"
+@_remembered
+def _length(hops: float) -> str:
+    return "straight there and back" if hops == 2 else f"it passes through {_counted(hops, 'account')}"
 
 
-def _carry(_: Ring, facts: Facts[float]) -> str:
-    if not facts.compared_hops:
+@_remembered
+def _carry(hops: float, compared: float, gap: float) -> str:
+    if not compared:
         return "the amounts cannot be compared from hop to hop"
-    if facts.carried_share == 1:
-        return "the same amount from hop to hop" + ", where that can be told" * (facts.compared_hops < facts.hops - 1)
-    gap = 1 - facts.carried_share
-    return f"amounts differ by {'under 1%' if gap < 0.01 else f'{gap:.0%}'} from hop to hop, on average"
+    if not gap:
+        return "the same amount from hop to hop" + ", where that can be told" * (compared < hops - 1)
+    return f"amounts differ by {'under 1' if gap < 1 else f'{gap:.0f}'}% from hop to hop, on average"
 
 
-def _pace(ring: Ring, facts: Facts[float]) -> str:
-    rest = round(ring.duration_seconds / max(facts.hops - 1, 1) * SECOND)
-    return f"{format_duration(rest)} from hop to hop, on average" if rest else _speed(ring, facts)
-
-
-def _unusual(_: Ring, facts: Facts[float]) -> str:
-    if not facts.usual_hops:
+@_remembered
+def _unusual(hops: float, usual: float, unusual: float, multiple: float) -> str:
+    if not usual:
         return "no sender has paid enough lately to have a usual amount"
-    if facts.highest_multiple < 1.05:
-        return "no amount is above its sender's usual"
-    most = f"up to {facts.highest_multiple:,.{int(facts.highest_multiple < 10)}f} times"
-    if facts.unusual_hops:
-        return f"far above the sender's usual amount on {_of_hops(facts.unusual_hops, facts)}, {most}"
+    if multiple <= 1:
+        return "no amount is much above its sender's usual"
+    most = f"up to {multiple:,.{int(multiple < 10)}f} times"
+    if unusual:
+        return f"far above the sender's usual amount on {unusual:.0f} of {_counted(hops, 'hop')}, {most}"
     return f"amounts within their senders' ranges, {most} the usual"
 
 
-def _traffic(ring: Ring, facts: Facts[float]) -> str:
-    if not facts.judged_hops:
-        return _familiarity(ring, facts)
-    share = "under 1%" if facts.traffic_share < 0.01 else f"{facts.traffic_share:.0%}"
-    return f"{share} of what its senders have paid lately, on average"
+@_remembered
+def _traffic(judged: float, percent: float) -> str:
+    share = "under 1" if percent < 1 else f"{percent:.0f}"
+    return f"{share}% of what its senders have paid lately, on average" if judged else _NO_PAST
 
 
-_WORDS: dict[str, Callable[[Ring, Facts[float]], str]] = {
-    "amount": _amount,
-    "returned": _returned,
-    "speed": _speed,
-    "novelty": _novelty,
-    "familiarity": _familiarity,
-    "length": _length,
-    "carry": _carry,
-    "pace": _pace,
-    "unusual": _unusual,
-    "traffic": _traffic,
-}
+def _words(signal: str, it: Facts[Reals]) -> Iterator[str]:
+    days = np.where(it.days_watched < 1, 0, np.minimum(np.rint(it.days_watched), SETTLED_DAYS))
+    calls: dict[str, Callable[[], tuple[Any, ...]]] = {
+        "amount": lambda: (_amount, it.size, it.worth),
+        "returned": lambda: (_returned, it.is_return_known, np.rint(100 * it.returned_share), it.returned_share == 1),
+        "speed": lambda: (_speed, _coarse(it.duration_seconds)),
+        "novelty": lambda: (
+            _novelty,
+            it.hops,
+            it.judged_hops,
+            it.first_hops,
+            it.recent_hops,
+            it.outgrown_hops,
+            it.answering_hops,
+            days,
+        ),
+        "familiarity": lambda: (_familiarity, it.judged_hops, it.earlier_payments),
+        "length": lambda: (_length, it.hops),
+        "carry": lambda: (_carry, it.hops, it.compared_hops, _percents(1 - it.carried_share)),
+        "pace": lambda: (_pace, _coarse(it.duration_seconds / np.maximum(it.hops - 1, 1))),
+        "unusual": lambda: (_unusual, it.hops, it.usual_hops, it.unusual_hops, np.round(it.highest_multiple, 1)),
+        "traffic": lambda: (_traffic, it.judged_hops, _percents(it.traffic_share)),
+    }
+    spell, *columns = calls[signal]()
+    return map(spell, *(column.tolist() for column in columns))
 
 
-def explain(ring: Ring, judgement: Judgement) -> list[Reason]:
-    """By falling points, which add up to the ring's score."""
-    facts = Facts[float](*judgement.facts, *[0.0] * (len(Facts._fields) - len(judgement.facts)))
-    signals = dict(zip(SIGNALS, judgement.signals, strict=False))
-    reasons = [
-        Reason(
-            signal=name,
-            points=round(most * signals[name] - min(most, 0), 2),
-            out_of=round(abs(most), 2),
-            text=_WORDS[name](ring, facts),
-        )
-        for name, most in judgement.points.items()
-    ]
-    return sorted(reasons, key=lambda reason: -reason.points)
+def _explain_alike(rings: Sequence[FiledRing], points: dict[str, float]) -> list[list[Reason]]:
+    measures = np.frombuffer(b"".join([ring.measures for ring in rings]), "<f8").reshape(-1, len(MEASURES)).T
+    facts, count = Facts(*measures[len(SIGNALS) :]), len(rings)
+    given = np.array([rounded(most * measures[SIGNALS.index(name)] - min(most, 0), 2) for name, most in points.items()])
+    reasons: list[Reason] = []
+    for (name, most), row in zip(points.items(), given.tolist(), strict=True):
+        reasons += map(Reason, [name] * count, row, [round(float(abs(most)), 2)] * count, _words(name, facts))
+    order = np.argsort(-given.reshape(-1, count).T, kind="stable") * count + np.arange(count)[:, None]
+    explained: list[list[Reason]] = np.fromiter(reasons, object, len(reasons))[order].tolist()
+    return explained
+
+
+def explain(rings: Sequence[FiledRing]) -> list[list[Reason]]:
+    """For each ring, by falling points, which add up to its score."""
+    alike: dict[str, list[FiledRing]] = {}
+    for ring in rings:
+        alike.setdefault(ring.scoring, []).append(ring)
+    explained = {label: iter(_explain_alike(some, read_label(label)[1])) for label, some in alike.items()}
+    return [next(explained[ring.scoring]) for ring in rings]

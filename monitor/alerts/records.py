@@ -63,7 +63,7 @@ class Alert(Record, kw_only=True):
     truncated: bool = False
 
 
-class Reason(Record, kw_only=True):
+class Reason(Record):
     """What one signal adds to a ring's score, and what was seen."""
 
     signal: str
@@ -79,7 +79,7 @@ class ScoredRing(Ring, kw_only=True):
     reasons: list[Reason] = []
 
 
-class Event(Record, kw_only=True):
+class Event(Record):
     """An alert, as its case remembers it."""
 
     id: str
@@ -133,4 +133,6 @@ class Notice(Record, kw_only=True):
 
 
 decode_alert = msgspec.json.Decoder(Alert).decode
+decode_ring = msgspec.json.Decoder(Ring).decode
+decode_case = msgspec.json.Decoder(Case).decode
 decode_notice = msgspec.json.Decoder(Notice).decode

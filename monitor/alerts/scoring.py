@@ -1,11 +1,14 @@
 """From the facts of a ring to its score: signals between 0 and 1, and the points that a scoring gives for each."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from monitor.alerts.facts import Facts, Reals
 from monitor.units import DAY, SECOND
@@ -29,7 +32,7 @@ _SLOWEST_SECONDS = 30 * DAY / SECOND
 
 
 class Signals(NamedTuple):
-    """Cases store them in this order, so add new ones at the end."""
+    """Cases store them in this order."""
 
     amount: Reals
     returned: Reals
@@ -44,13 +47,15 @@ class Signals(NamedTuple):
 
 
 SIGNALS = Signals._fields
+MEASURES = (*(f"{name}_signal" for name in SIGNALS), *Facts._fields)
+"""What a ring's score is made from, and is explained by. The store has them as little-endian doubles."""
 
 
 def rounded(values: Reals, digits: int) -> Reals:
     """As `round` does it, which NumPy does not next to a half."""
     scaled = values * 10**digits
     result: Reals = np.rint(scaled) / 10**digits
-    is_close = np.abs(scaled % 1 - 0.5) < 1e-9
+    is_close = np.abs(scaled - np.floor(scaled) - 0.5) < 1e-9
     result[is_close] = [round(value, digits) for value in values[is_close].tolist()]
     return result
 
@@ -84,21 +89,34 @@ class Scoring:
     def with_amount(self, full_amount: float | None) -> "Scoring":
         return replace(self, full_amount=self.full_amount or full_amount)
 
-    def scores(self, signals: Reals) -> Reals:
-        rows = dict(zip(SIGNALS, signals, strict=True))
-        parts = (most * rows[name] - min(most, 0) for name, most in self.points.items())
-        return rounded(sum(parts, np.zeros(signals.shape[1])), 1)
-
-
-class Judgement(msgspec.Struct, array_like=True, gc=False):
-    """All that went into one ring's score, so that it can be explained whatever the settings are by then."""
-
-    scoring: str
-    points: dict[str, float]
-    signals: list[float]
-    facts: list[float]
-
     @property
-    def factors(self) -> dict[str, float]:
-        """Those of the classic scoring."""
-        return dict(zip(NAMED[CLASSIC], self.signals, strict=False))
+    def label(self) -> str:
+        """What a case keeps of it."""
+        return msgspec.json.encode([self.name, self.points]).decode()
+
+    def total(self, signals: Reals) -> Reals:
+        rows = dict(zip(SIGNALS, signals, strict=True))
+        return sum((most * rows[name] - min(most, 0) for name, most in self.points.items()), np.zeros(signals.shape[1]))
+
+
+@lru_cache(maxsize=256)
+def read_label(label: str) -> tuple[str, dict[str, float]]:
+    """The scoring's name and points."""
+    return msgspec.json.decode(label, type=tuple[str, dict[str, float]])
+
+
+def is_classic_label(label: str) -> bool:
+    return read_label(label)[0] == CLASSIC
+
+
+def judge(facts: Facts[Reals], scorings: Sequence[Scoring], which: NDArray[np.int64]) -> tuple[Reals, Reals, Reals]:
+    """For each ring, under the scoring that `which` says: its score, its points in a case, and its `MEASURES`."""
+    scores, points, measures = np.empty(len(which)), np.empty(len(which)), np.empty((len(MEASURES), len(which)), "<f8")
+    measures[len(SIGNALS) :], used = facts, np.flatnonzero(np.bincount(which)).tolist()
+    for number in used:
+        rings, scoring = which == number if len(used) > 1 else slice(None), scorings[number]
+        signals = signals_of(Facts(*(column[rings] for column in facts)), scoring.full_amount)
+        measures[: len(SIGNALS), rings], total = signals, scoring.total(signals)
+        scores[rings] = rounded(total, 1)
+        points[rings] = total if scoring.name == CLASSIC else scores[rings]
+    return scores, points, np.ascontiguousarray(measures.T)

@@ -11,12 +11,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from detectors.graphs import component_numbers
-from detectors.streams import Lookups, Ring
+from detectors.streams import Columns, Findings, Lookups
 from monitor.errors import UsageError, quote
 from monitor.inputs.files import TransactionFile
 from monitor.inputs.table import from_texts, numbers, to_columns
 
-_NO = ["", "0", "false", "f", "no", "n", "na", "n/a", "nan", "none", "null", "-"]
+_NO = ["0", "-1", "false", "f", "no", "n", "legit", "legitimate", "licit", "normal", "clean", "unknown"]
+_NO += ["", "-", "na", "n/a", "#n/a", "<na>", "nan", "none", "null", "\\n"]
 
 
 @dataclass
@@ -43,7 +44,7 @@ def _listing(values: Any) -> str:
 
 
 def _is_labelled(values: Any, wanted: str) -> Any:
-    plain = pc.replace_substring_regex(pc.utf8_lower(values), r"^(\d+)[.,]0*$", r"\1")
+    plain = pc.replace_substring_regex(pc.utf8_lower(values), r"^(-?\d+)[.,]0*$", r"\1")
     if wanted:
         return pc.is_in(plain, pa.array([it.strip().lower() for it in wanted.split(",")]))
     return pc.invert(pc.is_in(plain, pa.array(_NO)))
@@ -53,7 +54,7 @@ def read_marks(file: TransactionFile, label: str, has_patterns: bool) -> Marks:
     """`label` is a column's name, perhaps with `=` and the values that count."""
     (name, _, wanted), rows = label.partition("="), file.extras
     labelled = rows.filter(_is_labelled(rows["--label"], wanted))
-    if labelled.num_rows in (0, rows.num_rows):
+    if not labelled.num_rows or (labelled.num_rows == rows.num_rows and not wanted):
         raise UsageError(
             f"--label: {'every' if labelled.num_rows else 'no'} row counts as laundering. The column {quote(name)} has "
             f"{_listing(rows['--label'])}; say which values count, as in --label {name}=A,B"
@@ -61,6 +62,8 @@ def read_marks(file: TransactionFile, label: str, has_patterns: bool) -> Marks:
     usable = labelled.filter(np.isin(numbers(labelled, "position"), numbers(file.table, "position")))
     names = usable["--pattern"].to_pylist() if has_patterns else [""] * usable.num_rows
     notes = [f"labelled as laundering: {_listing(labelled['--label'])}"]
+    if unseen := [it for it in wanted.split(",") if it and not pc.any(_is_labelled(labelled["--label"], it)).as_py()]:
+        notes.append(f"hint: no row has the label {' or '.join(map(quote, unseen))}")
     if skipped := labelled.num_rows - usable.num_rows:
         notes.append(f"{skipped:,} of the labelled rows were skipped")
     if has_patterns and (bare := names.count("")):
@@ -97,14 +100,19 @@ class Truth:
         components = component_numbers(len(vertices), tails, heads)
         return len({arcs[at][0] for at in np.flatnonzero(components[tails] == components[heads]).tolist()})
 
-    def pattern_of(self, ring: Ring) -> Hashable | None:
-        """`None` unless it is true. Where no patterns are given, each set of accounts is one."""
-        closing = ring.transactions[-1]
-        if (pattern := self._marks.patterns.get(closing.position)) is None:
-            return None
-        for hop in ring.transactions[:-1]:
-            times = self._times.get((pattern, *hop.vertices), [])
-            at = bisect_left(times, closing.time - self._window_us)
-            if at == len(times) or times[at] > closing.time:
+    def _pattern_of(self, rows: Columns, hops: list[int]) -> Hashable | None:
+        closed, pattern = int(rows.time[hops[-1]]), self._marks.patterns[int(rows.position[hops[-1]])]
+        for hop in hops[:-1]:
+            times = self._times.get((pattern, rows.source.at(hop), rows.target.at(hop)), [])
+            at = bisect_left(times, closed - self._window_us)
+            if at == len(times) or times[at] > closed:
                 return None
-        return pattern if self._marks.has_patterns else frozenset(hop.vertices[0] for hop in ring.transactions)
+        return pattern if self._marks.has_patterns else frozenset(map(rows.source.at, hops))
+
+    def patterns_of(self, found: Findings) -> list[Hashable | None]:
+        """For each ring: `None` unless it is true. Where no patterns are given, each set of accounts is one."""
+        rows, first, labelled = found.rows.seen, found.first_hop.tolist(), self._marks.patterns
+        return [
+            self._pattern_of(rows, found.hops[first[ring] : first[ring + 1]].tolist()) if position in labelled else None
+            for ring, position in enumerate(rows.position[found.hops[found.first_hop[1:] - 1]].tolist())
+        ]

@@ -4,9 +4,10 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
-from detectors.streams import Finding
-from monitor.alerts.build import Judged
+from detectors.streams import Findings
+from monitor.alerts.batch import Alerts
 from monitor.alerts.casebook import Grouping
+from monitor.alerts.columns import items_of
 from monitor.backtest.labels import Truth
 from monitor.scanning.job import ranked_cases
 from monitor.units import DAY
@@ -21,25 +22,25 @@ def _ratio(part: float, whole: float | None, digits: int = 4) -> float | None:
 class Trial:
     """A case counts as true if the ring that leads it is: that is what an investigator sees first."""
 
-    def __init__(self, found: Iterable[tuple[Finding, Judged]], grouping: Grouping, truth: Truth | None) -> None:
+    def __init__(self, found: Iterable[tuple[Findings, Alerts]], grouping: Grouping, truth: Truth | None) -> None:
         self._truth, self._true_rings = truth, dict[str, Hashable]()
         self._daily, self._counts = Counter[int](), Counter[str]()
         self._cases = ranked_cases(self._tallied(found), grouping)
         self._leads = [self._true_rings.get(case.rings[0].id) for case in self._cases]
 
-    def _tallied(self, found: Iterable[tuple[Finding, Judged]]) -> Iterator[Judged]:
-        for finding, judged in found:
-            patterns = map(self._truth.pattern_of, finding.rings) if self._truth else ()
-            true = {ring.id: it for ring, it in zip(judged.alert.rings, patterns, strict=False) if it is not None}
-            self._true_rings |= true
-            self._daily[finding.trigger.time // DAY] += 1
+    def _tallied(self, batches: Iterable[tuple[Findings, Alerts]]) -> Iterator[Alerts]:
+        for found, alerts in batches:
+            patterns, ids = self._truth.patterns_of(found) if self._truth else [], items_of(alerts.rings.field("id"))
+            true = [ring for ring, pattern in enumerate(patterns) if pattern is not None]
+            self._true_rings |= {ids[ring]: patterns[ring] for ring in true}
+            self._daily.update((found.triggers("time") // DAY).tolist())
             self._counts.update(
-                rings=finding.ring_count,
-                unlisted=finding.ring_count - len(finding.rings),
-                true=bool(true),
-                incomplete=not finding.complete,
+                rings=(rings := sum(found.ring_count.tolist())),
+                unlisted=rings - len(ids),
+                true=len(set(alerts.alert_of_ring[true].tolist())),
+                incomplete=not found.complete.all(),
             )
-            yield judged
+            yield alerts
 
     @property
     def patterns_found(self) -> int:

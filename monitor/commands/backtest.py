@@ -10,10 +10,10 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from detectors.streams import Finding
-from monitor.alerts.build import Judged
+from detectors.streams import Findings
+from monitor.alerts.batch import Alerts
 from monitor.alerts.casebook import Grouping
-from monitor.alerts.scoring import FULL_AMOUNT, Scoring
+from monitor.alerts.scoring import FULL_AMOUNT, SIGNALS, Scoring
 from monitor.backtest import fitting
 from monitor.backtest.labels import Marks, Truth, label_columns, read_marks
 from monitor.backtest.report import Column, render, text_table
@@ -106,8 +106,8 @@ def backtest(args: Namespace) -> None:
         for entrant in entrants:
             job, truth = entrant.job, _truth(entrant.job, marks) if marks else None
 
-            def exported(pair: tuple[Finding, Judged], truth: Truth | None = truth) -> tuple[Finding, Judged]:
-                export(pair[1], list(map(truth.pattern_of, pair[0].rings)) if truth and args.features else None)
+            def exported(pair: tuple[Findings, Alerts], truth: Truth | None = truth) -> tuple[Findings, Alerts]:
+                export(pair[1], truth.patterns_of(pair[0]) if truth and args.features else None)
                 return pair
 
             trial = Trial(map(exported, alerts_of(job, entrant.name, entrant.scoring)), entrant.grouping, truth)
@@ -118,16 +118,16 @@ def backtest(args: Namespace) -> None:
 
 
 def _fitted(
-    earlier: list[tuple[Finding, Judged]], truth: Truth, start: Scoring, split: str
+    earlier: list[tuple[Findings, Alerts]], truth: Truth, start: Scoring, split: str
 ) -> tuple[Scoring, int, int]:
     """Also returns how many rings it was fitted to, and how many of them are true."""
-    is_true = np.array([truth.pattern_of(ring) is not None for found, _ in earlier for ring in found.rings], bool)
+    is_true = np.array([it is not None for found, _ in earlier for it in truth.patterns_of(found)], bool)
     if min(true := int(is_true.sum()), len(is_true) - true) < fitting.LEAST_RINGS:
         raise UsageError(
             f"before {split}, {true:,} of {len(is_true):,} rings are true; fitting needs {fitting.LEAST_RINGS} true "
             "ones and as many false ones: raise --split, or give more labels or a wider rule"
         )
-    signals = np.array([it.signals for _, alert in earlier for it in alert.judgements])
+    signals = np.concatenate([alerts.measures[:, : len(SIGNALS)] for _, alerts in earlier])
     points = fitting.fit_points(fitting.regression(), signals, is_true, start)
     return Scoring("fitted", points, start.full_amount or FULL_AMOUNT), len(is_true), true
 
@@ -140,15 +140,15 @@ def fit(args: Namespace) -> None:
     assert marks
     (job, start, grouping), times = Preparer(file)(args, rule), numbers(file.table, "time")
     truth, split = _truth(job, marks), int(times[0] + args.split * (times[-1] - times[0]))
-    found = list(alerts_of(job, args.name, start))
-    earlier, later = (
-        [it for it in found if it[0].trigger.time < split],
-        [it for it, _ in found if it.trigger.time >= split],
-    )
+    earlier, later = [], []
+    for found, alerts in alerts_of(job, args.name, start):
+        cut = int(np.searchsorted(found.triggers("time"), split))
+        earlier.append((found.part(0, cut), alerts[:cut]))
+        later.append(found.part(cut, len(found)))
     fitted, rings, true_rings = _fitted(earlier, truth, start, format_time(split))
     columns = []
     for scoring in (start, replace(fitted, name=f"model {Path(args.model).name}")):
-        trial = Trial(judged(args.name, [later], scoring), grouping, truth)
+        trial = Trial(judged(args.name, later, scoring), grouping, truth)
         columns.append(_column(args.name, scoring, trial, None, int(times[-1]) - split))
     before, after = (it.figures["patterns_in_top"] for it in columns)
     if not columns[0].figures["true_alerts"]:

@@ -7,10 +7,11 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from detectors.streams import PAST_BYTES, Finding, Lookups, Rule
-from monitor.alerts.build import Judged
+from detectors.streams import PAST_BYTES, Findings, Lookups, Rule
+from monitor.alerts.batch import Alerts
 from monitor.alerts.casebook import Grouping
 from monitor.alerts.cases import CaseFile
+from monitor.alerts.describe import bodies, summaries
 from monitor.alerts.scoring import Scoring
 from monitor.alerts.tables import write_csv, write_table
 from monitor.commands.output import check_outputs, print_json
@@ -22,6 +23,8 @@ from monitor.inputs.lookups import read_lookups
 from monitor.scanning.features import feature_file
 from monitor.scanning.job import Scan, check_columns, judged, ranked_cases
 from monitor.web.report import write_report
+
+_DESCRIBED_AT_ONCE = 2048
 
 
 def given_rule(args: Namespace) -> Rule:
@@ -64,19 +67,19 @@ class Preparer:
         return job, scoring, Grouping(span_us=args.case_span or Grouping.span_us)
 
 
-def alerts_of(job: Scan, name: str, scoring: Scoring, counting: bool = False) -> Iterator[tuple[Finding, Judged]]:
+def alerts_of(job: Scan, name: str, scoring: Scoring, counting: bool = False) -> Iterator[tuple[Findings, Alerts]]:
     with tqdm(total=job.file.table.num_rows, unit=" tx", unit_scale=True, disable=None, leave=False, delay=0.3) as bar:
         yield from judged(name, job.findings(counting, bar.update), scoring)
 
 
 def _print_cases(cases: list[CaseFile], form: str) -> None:
     if form == "json":
-        for case in cases:
-            print_json(case.detail())
+        for start in range(0, len(cases), _DESCRIBED_AT_ONCE):
+            sys.stdout.buffer.write(b"\n".join([*bodies(cases[start : start + _DESCRIBED_AT_ONCE]), b""]))
     elif form == "table" or (form == "auto" and sys.stdout.isatty()):
-        write_table([case.summary() for case in cases], sys.stdout)
+        write_table(summaries(cases), sys.stdout)
     else:
-        write_csv([case.summary() for case in cases], sys.stdout)
+        write_csv(summaries(cases), sys.stdout)
 
 
 def scan(args: Namespace) -> None:
@@ -86,11 +89,11 @@ def scan(args: Namespace) -> None:
     rule, file = given_rule(args), read_file(args)
     job, scoring, grouping = Preparer(file)(args, rule)
 
-    def alerts() -> Iterator[Judged]:
+    def alerts() -> Iterator[Alerts]:
         with feature_file(args.features) as export:
-            for _, alert in alerts_of(job, args.name, scoring, args.count and not (args.report or args.features)):
-                export(alert, None)
-                yield alert
+            for _, some in alerts_of(job, args.name, scoring, args.count and not (args.report or args.features)):
+                export(some, None)
+                yield some
 
     if args.cases or args.report:
         cases = ranked_cases(alerts(), grouping)
@@ -100,9 +103,9 @@ def scan(args: Namespace) -> None:
         if args.cases:
             _print_cases(cases, args.cases)
     else:
-        for it in alerts():
+        for some in alerts():
             if not args.count:
-                print_json(it.alert)
+                sys.stdout.buffer.write(some.lines)
     if args.count:
         print_json(job.counts())
     sys.stdout.flush()

@@ -42,7 +42,9 @@ def sweep(args: Namespace) -> None:
 
 def compile_kernels(args: Namespace) -> None:
     from detectors import graphs, streams
+    from monitor.alerts.casebook import compile_book
 
     streams.compile_kernels()
+    compile_book()
     graphs.compile_kernels()
     note("all kernels are compiled")

@@ -9,6 +9,7 @@ from pathlib import Path
 import msgspec
 
 from detectors.streams import Crew, usable_cores
+from monitor.alerts.batch import Alerts
 from monitor.commands.output import print_json
 from monitor.engine.owed import Searcher
 from monitor.errors import UsageError, note
@@ -101,8 +102,8 @@ def finish(args: Namespace) -> None:
             if not result.parked_for:
                 with transaction(database):
                     if searches.delete(database, result.number):
-                        sweeps.leave_alerts(database, [found.judged for found in result.found])
-                finished, alerts = finished + 1, alerts + len(result.found)
+                        sweeps.leave_alerts(database, Alerts.joined([found.alerts for found in result.found]))
+                finished, alerts = finished + 1, alerts + result.alert_count
         print_json({"finished": finished, "alerts": alerts, "still_parked": searches.count(database, True)})
         if alerts:
             note("the alerts are stored for the daemon to deliver")

@@ -3,11 +3,11 @@
 import contextlib
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import replace
 
 import numpy as np
 
-from detectors.streams import ACCEPTED, DEFERRED, DUPLICATE, NEVER, Crew, Finding, Interrupted, Unrated
+from detectors.streams import ACCEPTED, DEFERRED, DUPLICATE, NEVER, Crew, Findings, Interrupted, Unrated
+from monitor.alerts.build import HOPS_AT_ONCE
 from monitor.engine import owed
 from monitor.engine.backlog import Backlog
 from monitor.engine.delivery import Delivery, Progress
@@ -31,7 +31,6 @@ from monitor.units import SECOND
 RELOADED = ("rules", "owners_file", "rates_file", "sweep")
 
 _ARRIVALS = "arrivals"
-_BUILT_AT_ONCE = 512
 
 
 class Engine:
@@ -48,7 +47,7 @@ class Engine:
             Backlog(database, settings.stream, owed.terms_of(settings), metrics),
         )
         clock = max((standing.clock for standing in blocks.standings(database).values()), default=-NEVER)
-        with self.committing():
+        with transaction(database):
             self._receipts = Receipts(database, settings, metrics)
             self._publisher = Publisher(database, settings, metrics, clock, self._heartbeat)
         self.reload(settings)
@@ -64,6 +63,7 @@ class Engine:
         """What is called inside shares one commit."""
         with transaction(self._database):
             yield
+            self._publisher.filing.save()
         self.last_entry = outbox.last_id(self._database)
         self._health.beat()
 
@@ -72,21 +72,21 @@ class Engine:
         notes.set_number(self._database, _ARRIVALS, self._place)
         return self._place - count
 
-    def _publish(self, found: list[Found], may_be_early: bool = False) -> None:
-        self._backlog.add(it.unfinished for it in found if it.unfinished)
-        self._publisher.publish([(it.place, it.judged) for it in found], may_be_early)
+    def _publish(self, found: Found, may_be_early: bool) -> None:
+        self._backlog.add(found.unfinished)
+        self._publisher.publish(found.alerts, found.places, may_be_early)
 
-    def _found(self, shard: int, findings: list[Finding], place_of: Callable[[int], int]) -> list[Found]:
-        names, found = [rule.name for rule in self.settings.rules], []
-        for some in (findings[start : start + _BUILT_AT_ONCE] for start in range(0, len(findings), _BUILT_AT_ONCE)):
+    def _report(self, shard: int, findings: Findings, place_of: Callable[[int], int], may_be_early: bool) -> None:
+        names, backlog = [rule.name for rule in self.settings.rules], self._backlog
+        for some in findings.parts(HOPS_AT_ONCE):
             self._heartbeat()
-            for finding, judged in zip(some, owed.judge(some, names, self.settings), strict=True):
-                place, unfinished = place_of(finding.trigger.position), None
-                if not finding.complete:
-                    small = finding if self._backlog.has_room else replace(finding, unfinished=[])
-                    unfinished = owed.follow_up(shard, place, judged.alert, self._backlog.terms, small)
-                found.append(Found(place, judged, unfinished))
-        return found
+            alerts, places = (
+                owed.judge(some, names, self.settings),
+                list(map(place_of, some.triggers("position").tolist())),
+            )
+            self._publish(
+                owed.with_follow_ups(shard, some, alerts, places, backlog.terms, backlog.has_room), may_be_early
+            )
 
     def _take(self, delivery: Delivery) -> Verdicts:
         shard, times = self._windows.shards[delivery.shard], numbers(delivery.table, "time")
@@ -100,8 +100,8 @@ class Engine:
                 places.update(zip(positions.tolist(), range(first, first + len(positions)), strict=True))
             return places.get(position, first)
 
-        def report(findings: list[Finding]) -> None:
-            self._publish(self._found(delivery.shard, findings, place_of), may_be_late)
+        def report(findings: Findings) -> None:
+            self._report(delivery.shard, findings, place_of, may_be_late)
 
         self._is_searching, shard.stream.unrated = True, (unrated := Unrated())
         offered, verdicts = self._windows.take(delivery, report)
@@ -140,9 +140,10 @@ class Engine:
     def _collect(self, background: Lane) -> None:
         """Publish the alerts that were made elsewhere: by the background lane, by sweeps and by `ringwatch finish`."""
         for result in background.collect():
-            self._publish(self._backlog.settle(result), may_be_early=True)
+            for found in self._backlog.settle(result):
+                self._publish(found, may_be_early=True)
         left = sweeps.take_alerts(self._database, self.settings.cases.full_amount)
-        self._publisher.publish([(self._place - 1, judged) for judged in left])
+        self._publisher.publish(left, [self._place - 1] * len(left))
         self._publisher.catch_up()
 
     def _acknowledge(self, receipts: Mapping[str, Receipt]) -> None:
@@ -242,4 +243,4 @@ class Engine:
                     owed.takeover(self._database, 0, place, partitions, handover, shard.offsets, self._backlog.terms)
                     for partitions, handover in too_far_back
                 )
-                self._publish(self._found(0, findings, lambda _: place))
+                self._report(0, Findings.of(findings), lambda _: place, False)

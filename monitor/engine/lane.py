@@ -36,7 +36,7 @@ class Lane:
     def collect(self) -> Iterator[Result]:
         for _ in range(self._results.qsize()):
             result = self._results.get()
-            self._collected += 1 + len(result.found)
+            self._collected += 1 + result.alert_count
             yield result
 
     def work(self, database: Database, crew: Crew) -> bool:
@@ -56,7 +56,7 @@ class Lane:
             for result in Searcher(database, settings, crew, is_over, *limits, known=self._terms[1]).run_all(waiting):
                 while self._made - self._collected > _MOST_UNCOLLECTED and not self._stopping.wait(0.02):
                     pass
-                self._made += 1 + len(result.found)
+                self._made += 1 + result.alert_count
                 self._done.add(result.number)
                 self._results.put(result)
         return there_were

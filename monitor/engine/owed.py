@@ -4,14 +4,14 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from detectors.streams import NEVER, Columns, Crew, Finding, Interrupted, Rule, Stream, finish
-from monitor.alerts.build import Judged, build_alerts
-from monitor.alerts.records import Alert
+from detectors.streams import NEVER, Columns, Crew, Finding, Findings, Interrupted, Rule, Stream, finish
+from monitor.alerts.batch import Alerts
+from monitor.alerts.build import build_alerts
 from monitor.engine.shard import STEP_ROWS
 from monitor.inputs.table import numbers, split_position, to_columns
 from monitor.settings.model import DEFAULT_BUDGET, Settings
@@ -27,9 +27,9 @@ _LISTED_ROWS = 200_000  # for a takeover, at a time
 
 
 class Found(NamedTuple):
-    place: int
-    judged: Judged
-    unfinished: tuple[Entry, Search] | None
+    alerts: Alerts
+    places: Sequence[int]
+    unfinished: Sequence[tuple[Entry, Search]] = ()
 
 
 @dataclass
@@ -43,19 +43,14 @@ class Result:
     further: list[tuple[Entry, Search]] = field(default_factory=list)
     parked_for: str | None = None
 
+    @property
+    def alert_count(self) -> int:
+        return sum(len(found.alerts) for found in self.found)
 
-def judge(
-    findings: Sequence[Finding], names: Sequence[str], settings: Settings, supersedes: str | None = None
-) -> list[Judged]:
+
+def judge(findings: Findings, names: Sequence[str], settings: Settings, supersedes: str | None = None) -> Alerts:
     """Findings of the rules with these names, as alerts."""
-    by_rule: dict[int, list[Finding]] = {}
-    for finding in findings:
-        by_rule.setdefault(finding.rule, []).append(finding)
-    built = {
-        rule: iter(build_alerts(names[rule], some, settings.scoring_of(names[rule]), supersedes))
-        for rule, some in by_rule.items()
-    }
-    return [next(built[finding.rule]) for finding in findings]
+    return build_alerts(findings, names, list(map(settings.scoring_of, names)), supersedes)
 
 
 def terms_of(settings: Settings) -> Terms:
@@ -75,10 +70,12 @@ def first_searches(
             yield entry, Search(owned=owned, triggers=some)
 
 
-def follow_up(shard: int, place: int, alert: Alert, under: Terms, finding: Finding) -> tuple[Entry, Search]:
+def _follow_up(
+    shard: int, place: int, alert_id: str, name: str, under: Terms, finding: Finding
+) -> tuple[Entry, Search]:
     """With its own transactions if the finding has them: it is then quick, however large the window."""
-    search, trigger = Search(alert.id, alert.rule, owned=finding.owned), finding.trigger
-    rule = under.rules[alert.rule]
+    search, trigger = Search(alert_id, name, owned=finding.owned), finding.trigger
+    rule = under.rules[name]
     if finding.unfinished:
         search.rule, search.transactions = replace(rule, ignore=frozenset()), finding.unfinished
         return Entry(FOLLOW_UP, place), search
@@ -86,6 +83,19 @@ def follow_up(shard: int, place: int, alert: Alert, under: Terms, finding: Findi
     return Entry(
         FOLLOW_UP, place, shard, trigger.time - rule.window_us, trigger.time + rule.window_us, under.key
     ), search
+
+
+def with_follow_ups(
+    shard: int, findings: Findings, alerts: Alerts, places: Sequence[int], under: Terms, with_picks: bool = True
+) -> Found:
+    if findings.complete.all():
+        return Found(alerts, places)
+    ids, names, incomplete = alerts.texts("id"), alerts.texts("rule"), np.flatnonzero(~findings.complete).tolist()
+    more = (
+        _follow_up(shard, places[at], ids[at], names[at], under, findings.incomplete(at, with_picks))
+        for at in incomplete
+    )
+    return Found(alerts, places, list(more))
 
 
 def takeover(
@@ -155,8 +165,8 @@ class Searcher:
         result, self._deadline = Result(number, entry.kind, search.alert_id), time.monotonic() + self.timeout_seconds
         try:
             finding = finish(search.rule, search.transactions, search.owned, self.crew, self._heartbeat)
-            [judged] = judge([finding], [search.rule_name], self.settings, search.alert_id)
-            result.found.append(Found(entry.place, judged, None))
+            alert = judge(Findings.of([finding]), [search.rule_name], self.settings, search.alert_id)
+            result.found.append(Found(alert, [entry.place]))
         except Interrupted:
             result.parked_for = "timed_out"
         return result
@@ -250,20 +260,24 @@ class Searcher:
             for some in (columns[start : start + size] for start in range(0, len(columns), size)):
                 numbers_here = [owners[key][0] for key in zip(some.time.tolist(), some.position.tolist(), strict=True)]
                 self._deadline = time.monotonic() + self.timeout_seconds if is_follow_up else float("inf")
+                reported: list[Findings] = []
                 try:
-                    findings = stream.feed(some).findings
+                    stream.feed(some, report=reported.append)
                 except Interrupted:
                     if not is_follow_up:
                         raise
                     yield replace(results[numbers_here[0]], parked_for="timed_out")
                     return  # the others get a pass of their own
-                if is_follow_up and not findings:  # a search can run out of budget where there is no cycle
-                    findings = [Finding(0, 0, some.transaction(0))]
-                superseded = chosen[numbers_here[0]].alert_id or None
-                for finding, judged in zip(findings, judge(findings, names, self.settings, superseded), strict=True):
-                    number, place = owners[finding.trigger.time, finding.trigger.position]
-                    more = None if finding.complete else follow_up(shard, place, judged.alert, under, finding)
-                    results[number].found.append(Found(place, judged, more))
+                if is_follow_up and not reported:  # a search can run out of budget where there is no cycle
+                    reported.append(Findings.of([Finding(0, 0, some.transaction(0))]))
+                for findings in reported:
+                    alerts, at = judge(findings, names, self.settings, chosen[numbers_here[0]].alert_id or None), 0
+                    keys = zip(findings.triggers("time").tolist(), findings.triggers("position").tolist(), strict=True)
+                    for number, run in groupby(map(owners.__getitem__, keys), lambda owner: owner[0]):
+                        places = [place for _, place in run]
+                        start, at = at, at + len(places)
+                        found = with_follow_ups(shard, findings.part(start, at), alerts[start:at], places, under)
+                        results[number].found.append(found)
                 left.subtract(numbers_here)
                 yield from (results.pop(number) for number in dict.fromkeys(numbers_here) if not left[number])
         yield from results.values()

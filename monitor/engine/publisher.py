@@ -5,11 +5,11 @@ the place of the alert that it supersedes, so cases are the same whenever and in
 """
 
 import time
+from collections import Counter
 from collections.abc import Callable, Sequence
 
 from detectors.streams import NEVER
-from monitor.alerts.build import Judged
-from monitor.alerts.records import encode
+from monitor.alerts.batch import Alerts
 from monitor.engine.filing import Filing
 from monitor.service.metrics import Metrics
 from monitor.settings.model import Settings, Sweep
@@ -36,25 +36,23 @@ class Publisher:
         place = searches.first_place(self._database, (FOLLOW_UP, FIRST, TAKEOVER), since)
         return NEVER if place is None else place
 
-    def publish(self, placed: Sequence[tuple[int, Judged]], may_be_early: bool = False) -> None:
-        """Each alert comes with its place. With `may_be_early`, searches that are about to be owed may come first."""
-        if not placed:
+    def publish(self, alerts: Alerts, places: Sequence[int], may_be_early: bool = False) -> None:
+        """With `may_be_early`, searches that are about to be owed may come first."""
+        if not alerts:
             return
-        database, alerts = self._database, [judged.alert for _, judged in placed]
-        outbox.append(database, [(outbox.ALERT, alert.id, encode(alert)) for alert in alerts])
-        for alert in alerts:
-            self._metrics.alerts.labels(alert.rule).inc()
+        database = self._database
+        outbox.append(database, outbox.ALERT, alerts.column("line"))
+        for rule, count in Counter(alerts.texts("rule")).items():
+            self._metrics.alerts.labels(rule).inc(count)
         if self.filing.settings.sweep:
             sweeps.remember(database, alerts)
-        if not (self.is_behind or may_be_early or self._first_owed() <= placed[-1][0]):
-            self.filing.file([judged for _, judged in placed])
+        if not (self.is_behind or may_be_early or self._first_owed() <= places[-1]):
+            self.filing.file(alerts)
             return
-        rows = (
-            (place, alert.id, body)
-            for place, alert, body in ((place, judged.alert, encode(judged)) for place, judged in placed)
-            if not (alert.supersedes and unfiled.replace(database, alert.supersedes, alert.id, body))
+        rows = zip(places, alerts.texts("id"), alerts.packed(), alerts.texts("supersedes"), strict=True)
+        unfiled.add(
+            database, [row[:3] for row in rows if not (row[3] and unfiled.replace(database, row[3], *row[1:3]))]
         )
-        unfiled.add(database, list(rows))
         self.is_behind = True
 
     def catch_up(self) -> None:

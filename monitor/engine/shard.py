@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from detectors.streams import ACCEPTED, DEFERRED, NEVER, Columns, Crew, Finding, Stream
+from detectors.streams import ACCEPTED, DEFERRED, NEVER, Columns, Crew, Finding, Findings, Stream
 from monitor.engine.delivery import Delivery
 from monitor.engine.history import History
 from monitor.engine.memoir import Memoir
@@ -19,9 +19,9 @@ from monitor.store.database import Database
 from monitor.units import format_time
 
 Verdicts = NDArray[np.uint8]
-Report = Callable[[list[Finding]], object]
+Report = Callable[[Findings], object]
 
-STEP_ROWS = 2048
+STEP_ROWS = 8192
 """Searched at once, and so the most whose findings are held at once."""
 
 _MILESTONES = 256  # per length of the window

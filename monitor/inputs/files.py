@@ -18,7 +18,7 @@ from monitor.inputs.delimited import COMMENT_SIGNS, Cells, Layout, find_layout, 
 from monitor.inputs.mapping import PRESET_TIME_UNITS, REQUIRED, Reading, describe, locate, matching_preset, resolve
 from monitor.inputs.normalise import normalise
 from monitor.inputs.numbers import as_text, find_decimal_mark
-from monitor.inputs.records import DECODE_ERRORS, JsonColumns, Problem, decode_json, leaf_paths
+from monitor.inputs.records import DECODE_ERRORS, JsonColumns, Problem, decode_json, leaf_paths, value_at
 from monitor.inputs.table import PARTITION_BITS, Reject, Table, concatenated, in_event_order
 from monitor.inputs.text import arrow_reader, numbered_lines, to_utf8
 from monitor.inputs.times import find_date_order, find_time_unit
@@ -127,7 +127,7 @@ def _open_json(data: bytes) -> Opened:
             raise UsageError(f"it starts like a JSON array, but: {error}") from error
 
     def read(wanted: Sequence[int]) -> Cells:
-        decode, remaining = JsonColumns([paths[index] for index in wanted]), messages()
+        decode, remaining = JsonColumns([paths[index] for index in wanted], flags), messages()
         chunks, lines, problems = list[list[Any]](), [], list[tuple[int, str]]()
         while chunk := list(islice(remaining, _CHUNK_ROWS)):
             failed: dict[int, Problem] = {}
@@ -139,11 +139,13 @@ def _open_json(data: bytes) -> Opened:
         columns = [pa.chunked_array(parts) for parts in zip(*chunks, strict=True)]
         return Cells(dict(zip(wanted, columns, strict=True)), np.concatenate(lines), problems)
 
-    found: dict[tuple[str, ...], None] = {}
+    found: dict[tuple[str, ...], bool] = {}  # whether it has more than true, false and null
     for _, message in islice(messages(), _SAMPLE_RECORDS):
         with contextlib.suppress(*DECODE_ERRORS):
             record = decode_json(message)
-            found |= dict.fromkeys(leaf_paths(record) if isinstance(record, dict) else ())
+            for path in leaf_paths(record) if isinstance(record, dict) else ():
+                found[path] = found.get(path) or not isinstance(value_at(record, path), bool | None)
+    flags = {path for path, has_more in found.items() if not has_more}
     paths = [path for path in found if path[0].isprintable() and not set(path[0]) & set('"\\')]
     if not paths:
         raise UsageError("it starts like JSON Lines, but no line is a whole JSON object")

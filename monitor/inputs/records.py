@@ -1,7 +1,7 @@
 """Nested records, from any format of message, flattened into the columns that a mapping asks for."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from datetime import date
 from decimal import Decimal
 from operator import attrgetter
@@ -98,10 +98,13 @@ def _text_fields(paths: Sequence[Path]) -> list[Any]:
 
 
 class JsonColumns:
-    """Reads only the wanted paths of each JSON object, with a decoder compiled for them."""
+    """Reads only the wanted paths of each JSON object, with a decoder compiled for them.
 
-    def __init__(self, paths: Sequence[Path]) -> None:
-        self._paths = paths
+    At the paths in `flags`, `true` and `false` are read as those words.
+    """
+
+    def __init__(self, paths: Sequence[Path], flags: Collection[Path] = ()) -> None:
+        self._paths, self._flags = paths, flags
         self._keys = list(dict.fromkeys(path[0] for path in paths))
         fields = {f"field{index}": key for index, key in enumerate(self._keys)}
         shape = msgspec.defstruct("Message", [(field, Any, None) for field in fields], rename=fields, gc=False)
@@ -163,5 +166,8 @@ class JsonColumns:
         columns = []
         for path in self._paths:
             values = list(map(attrgetter(f"field{self._keys.index(path[0])}"), records))
-            columns.append(to_column([value_at(v, path[1:]) for v in values] if path[1:] else values, path, problems))
+            values = [value_at(it, path[1:]) for it in values] if path[1:] else values
+            if path in self._flags:
+                values = [str(it).lower() if isinstance(it, bool) else it for it in values]
+            columns.append(to_column(values, path, problems))
         return columns

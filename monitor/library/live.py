@@ -9,8 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from detectors.streams import LATE, Crew, Past, Stream, Unrated, usable_cores
-from monitor.alerts.build import build_alerts
+from detectors.streams import LATE, Crew, Findings, Past, Stream, Unrated, usable_cores
 from monitor.alerts.records import Alert
 from monitor.errors import UsageError
 from monitor.inputs import table
@@ -21,7 +20,7 @@ from monitor.inputs.times import COMPACT_DATE, find_time_unit
 from monitor.library import arguments
 from monitor.library.arguments import Amount, Duration, PathLike, blaming, checked, optional
 from monitor.library.reading import Reject, read_frame, reported
-from monitor.scanning.job import check_columns, describe_unrated, needed_fields
+from monitor.scanning.job import check_columns, describe_unrated, judged, needed_fields
 from monitor.units import SECOND, format_duration
 
 
@@ -141,7 +140,10 @@ class Monitor:
         positions, first = numbers(rows, "position"), self._rows
         self._rows += rows.num_rows + len(rejects)
         numbered = rows.set_column(2, "position", pa.array(positions + (first << PARTITION_BITS)))
-        verdicts, findings, _ = (self._stream.feed if searching else self._stream.fill)(to_columns(numbered))
+        columns, found = to_columns(numbered), list[Findings]()
+        verdicts = (
+            self._stream.feed(columns, report=found.append) if searching else self._stream.fill(columns)
+        ).verdicts
         if (unrated := self._stream.unrated).count:
             self._stream.unrated = Unrated()
             warnings.warn(f"ringwatch: {describe_unrated(unrated.count, unrated.assets)}", stacklevel=3)
@@ -150,7 +152,7 @@ class Monitor:
             table.Reject(position, "late", detail) for position in positions[np.flatnonzero(verdicts == LATE)].tolist()
         ]
         self.rejects = reported(sorted(rejects), False, lambda position: position >> PARTITION_BITS, depth=3)
-        return [judged.alert for judged in build_alerts(self._name, findings, self._scoring)]
+        return [alert for _, some in judged(self._name, found, self._scoring) for alert in some.records()]
 
     def feed(self, batch: Any) -> list[Alert]:
         """Take rows in their order of arrival, and return the alerts that they raise.

@@ -7,9 +7,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from monitor.alerts.build import Judged
+from monitor.alerts.batch import Alerts
 from monitor.alerts.casebook import Grouping
 from monitor.alerts.cases import CaseFile
+from monitor.alerts.describe import details
 from monitor.alerts.drawing import draw_cases
 from monitor.alerts.records import Alert, Case
 from monitor.inputs.files import TransactionFile
@@ -50,7 +51,7 @@ class ScanResult:
         counts: dict[str, Any],
         summary: str,
         rejects: list[Reject],
-        found: tuple[list[Judged], Numbers] | None,
+        found: tuple[list[Alerts], Numbers] | None,
         grouping: Grouping,
     ) -> None:
         self.counts, self.summary, self.rejects = counts, summary, rejects
@@ -59,7 +60,7 @@ class ScanResult:
     def __repr__(self) -> str:
         return f"<ringwatch.ScanResult\n{self.summary}>"
 
-    def _listed(self) -> tuple[list[Judged], Numbers]:
+    def _listed(self) -> tuple[list[Alerts], Numbers]:
         """The alerts, and the position of each transaction of each of their rings."""
         if self._found is None:
             raise ArgumentError("count", "with count=True, a scan has only counts")
@@ -68,7 +69,7 @@ class ScanResult:
     @cached_property
     def alerts(self) -> list[Alert]:
         """In event order, as the command prints them."""
-        return [judged.alert for judged in self._listed()[0]]
+        return [alert for some in self._listed()[0] for alert in some.records()]
 
     @cached_property
     def rings(self) -> Any:
@@ -78,17 +79,16 @@ class ScanResult:
         `alert_id`, `ring_id`, `length`, `cycle_count`, and the hop's `source`, `target`, `time`, `id`, `amount` and
         `asset` as they were read. From a file there is also `line`.
         """
-        alerts, positions, table = self.alerts, self._listed()[1], self._file.table
-        rings = [(alert.id, ring) for alert in alerts for ring in alert.rings]
-        lengths = np.array([len(ring.accounts) for _, ring in rings], np.int64)
-        owners = np.repeat(np.arange(len(rings)), lengths)
+        alerts, positions, table = Alerts.joined(self._listed()[0]), self._listed()[1], self._file.table
+        lengths = np.diff(alerts.rings.field("accounts").offsets.to_numpy())
+        owners = np.repeat(np.arange(len(lengths)), lengths)
         order = np.argsort(numbers(table, "position"))
         hops = table.take(order[np.searchsorted(numbers(table, "position"), positions, sorter=order)])
         columns = {
-            "alert_id": pa.array([alert_id for alert_id, _ in rings], pa.large_string()).take(owners),
-            "ring_id": pa.array([ring.id for _, ring in rings], pa.large_string()).take(owners),
+            "alert_id": alerts.column("id").take(alerts.alert_of_ring[owners]),
+            "ring_id": alerts.rings.field("id").take(owners),
             "length": lengths[owners],
-            "cycle_count": np.array([ring.cycle_count for _, ring in rings], np.int64)[owners],
+            "cycle_count": alerts.rings.field("cycle_count").take(owners),
             "hop": np.arange(len(owners)) - (np.cumsum(lengths) - lengths)[owners],
             "row": row_numbers(self._file, positions),
             **({"line": positions >> PARTITION_BITS} if self._file.has_lines else {}),
@@ -99,7 +99,7 @@ class ScanResult:
     @cached_property
     def features(self) -> Any:
         """An Arrow table with a row for each ring that the alerts list, and all that was measured of it."""
-        return feature_table(self._listed()[0])
+        return feature_table(Alerts.joined(self._listed()[0]))
 
     @cached_property
     def _ranked(self) -> list[CaseFile]:
@@ -108,4 +108,4 @@ class ScanResult:
     @cached_property
     def cases(self) -> list[Case]:
         """By falling score. The list, any slice of it, and each case draw themselves in a notebook."""
-        return Cases(case.detail() for case in self._ranked)
+        return Cases(details(self._ranked))

@@ -1,7 +1,6 @@
 """`ringwatch.scan`."""
 
 import os
-from array import array
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -90,12 +89,12 @@ def scan(
         lookups = arguments.make_lookups(given, reading, file.notes)
         check_columns(made, lookups, file.columns)
 
-    job, alerts, positions = Scan(file, made, lookups, threads, scheduler, past_bytes), [], array("q")
+    job, alerts, positions = Scan(file, made, lookups, threads, scheduler, past_bytes), [], [np.zeros(0, np.int64)]
     listing = not counting or page is not None or export_to is not None
     with blaming("scheduler"):
-        for finding, alert in judged(name, job.findings(not listing), scored_by):
-            alerts.append(alert)
-            positions.extend(hop.position for ring in finding.rings for hop in ring.transactions)
+        for found, some in judged(name, job.findings(not listing), scored_by):
+            alerts.append(some)
+            positions.append(found.rows.seen.position[found.hops])
     bad = np.array([reject.position for reject in file.rejects], np.int64)
     rows = dict(zip(bad.tolist(), row_numbers(file, bad).tolist(), strict=True)) if file.rejects else {}
     result = ScanResult(
@@ -103,12 +102,12 @@ def scan(
         job.counts(),
         arguments.in_keywords("\n".join(job.summary(bool(time_unit)))),
         reported(file.rejects, file.has_lines, rows.__getitem__, depth=2),
-        (alerts, np.array(positions, np.int64)) if listing else None,
+        (alerts, np.concatenate(positions)) if listing else None,
         grouping,
     )
     with blaming("features"), feature_file(export_to) as export:
-        for alert in alerts:
-            export(alert, None)
+        for some in alerts:
+            export(some, None)
     if page:
         with blaming("report"):
             source = Path(table).name if file.has_lines else "a table"

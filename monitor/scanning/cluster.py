@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from detectors.graphs import Cpu, Indices, Problem, Solver, Totals
-from detectors.streams import Finding, Lookups, Rule, Texts
+from detectors.streams import Findings, Lookups, Rule, Texts
 from gpu.devices import NoDeviceError, choose
 from monitor.errors import FatalError, UsageError, note
 from monitor.inputs.table import Table, from_bytes, from_texts, numbers, text_buffers, to_bytes
@@ -74,10 +74,10 @@ def _needed(lookups: Lookups | None, table: Table) -> Lookups | None:
 
 def _scan_slice(
     data: bytes, context_rows: int, rule: Rule, lookups: Lookups | None, threads: int, counting: bool
-) -> tuple[list[Finding], Outcome, int]:
+) -> tuple[list[Findings], Outcome, int]:
     table, outcome = from_bytes(data), Outcome()
     found = scan_table(table, rule, lookups, outcome, threads=threads, counting=counting, context_rows=context_rows)
-    return [finding for some in found for finding in some], outcome, table.num_rows - context_rows
+    return list(found), outcome, table.num_rows - context_rows
 
 
 def scan_on_cluster(
@@ -89,7 +89,7 @@ def scan_on_cluster(
     threads: int,
     counting: bool,
     progress: Callable[[int], object],
-) -> Iterator[list[Finding]]:
+) -> Iterator[Findings]:
     """Split by time. Each slice comes with the window before it, which it holds but does not report on."""
     times = numbers(table, "time")
     with _client(address) as client:
@@ -107,7 +107,7 @@ def scan_on_cluster(
         for findings, part, rows in _in_order(client, _scan_slice, calls()):
             outcome.add(part)
             progress(rows)
-            yield findings
+            yield from findings
         outcome.search_seconds = time.perf_counter() - began
 
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
-from detectors.streams import PAST_BYTES, SATURATED, Finding, Lookups, Past, Rule, usable_cores
-from monitor.alerts.build import Judged, build_alerts
+from detectors.streams import PAST_BYTES, SATURATED, Findings, Lookups, Past, Rule, usable_cores
+from monitor.alerts.batch import Alerts
+from monitor.alerts.build import HOPS_AT_ONCE, build_alerts
 from monitor.alerts.casebook import CaseBook, Grouping
 from monitor.alerts.cases import CaseFile
 from monitor.alerts.scoring import Scoring
@@ -17,10 +18,9 @@ from monitor.inputs.files import TransactionFile, skipped_rows
 from monitor.inputs.lookups import describe_lookups
 from monitor.inputs.table import from_texts, numbers
 from monitor.scanning.search import Outcome, scan_table, stamped
-from monitor.units import DAY, by_length, format_time, parse_time
+from monitor.units import DAY, by_length, format_time
 
 _MANY_TIES = 0.2
-_BUILT_AT_ONCE = 256
 
 
 def needed_fields(rule: Rule, lookups: Lookups | None) -> dict[str, str]:
@@ -51,10 +51,9 @@ class Scan:
     past_bytes: int = PAST_BYTES
     outcome: Outcome = field(default_factory=Outcome)
     _fullness: float = 0
+    _unlisted: int = 0
 
-    def findings(
-        self, counting: bool, progress: Callable[[int], object] = lambda rows: None
-    ) -> Iterator[list[Finding]]:
+    def findings(self, counting: bool, progress: Callable[[int], object] = lambda rows: None) -> Iterator[Findings]:
         """Run it, a batch at a time. With `counting` there are none, except for searches that run out of budget."""
         table, rule, lookups, outcome = self.file.table, self.rule, self.lookups, self.outcome
         past = None if counting else Past(self.past_bytes)
@@ -62,12 +61,15 @@ class Scan:
             from monitor.scanning.cluster import scan_on_cluster
 
             table, threads = stamped(table, rule, lookups, past) if past else table, self.threads or 1
-            yield from scan_on_cluster(self.scheduler, table, rule, lookups, outcome, threads, counting, progress)
+            found = scan_on_cluster(self.scheduler, table, rule, lookups, outcome, threads, counting, progress)
         else:
             threads = self.threads or usable_cores()
-            yield from scan_table(
+            found = scan_table(
                 table, rule, lookups, outcome, threads=threads, counting=counting, past=past, progress=progress
             )
+        for some in found:
+            self._unlisted += 0 if counting else sum(some.ring_count.tolist()) - len(some.rank)
+            yield some
         self._fullness = past.fullness if past else 0
 
     def counts(self) -> dict[str, Any]:
@@ -78,7 +80,7 @@ class Scan:
             "duplicates": outcome.duplicates,
             **({"unrated": outcome.unrated.count} if self.lookups and self.lookups.rates is not None else {}),
             "closing_transactions": counts.closing_transactions,
-            "rings": counts.rings.total(),
+            "rings": min(counts.rings.total(), SATURATED),
             "cycles": min(counts.cycles.total(), SATURATED),
             "rings_by_length": by_length(counts.rings),
             "cycles_by_length": by_length(counts.cycles),
@@ -116,6 +118,8 @@ class Scan:
             )
         if outcome.incomplete:
             yield f"{outcome.incomplete:,} searches ran out of --budget, so these counts are lower bounds"
+        if self._unlisted and with_counts:
+            yield f"hint: {self._unlisted:,} rings beyond --max-rings are counted, but not listed or scored"
         if self._fullness > 0.5:
             yield "hint: the scores have forgotten some quiet pairs and take them for new; raise --case-memory"
         if not unit_was_given and file.reading.time_unit == "s" and times[-1] < DAY and len(times) > 100:
@@ -128,16 +132,16 @@ class Scan:
             )
 
 
-def judged(name: str, batches: Iterable[list[Finding]], scoring: Scoring) -> Iterator[tuple[Finding, Judged]]:
+def judged(name: str, batches: Iterable[Findings], scoring: Scoring) -> Iterator[tuple[Findings, Alerts]]:
     for findings in batches:
-        for some in (findings[start : start + _BUILT_AT_ONCE] for start in range(0, len(findings), _BUILT_AT_ONCE)):
-            yield from zip(some, build_alerts(name, some, scoring), strict=True)
+        for some in findings.parts(HOPS_AT_ONCE):
+            yield some, build_alerts(some, [name], [scoring])
 
 
-def ranked_cases(alerts: Iterable[Judged], grouping: Grouping) -> list[CaseFile]:
+def ranked_cases(batches: Iterable[Alerts], grouping: Grouping) -> list[CaseFile]:
     """From alerts in event order."""
     book, cases = CaseBook(grouping), list[CaseFile]()
-    for it in alerts:
-        cases += book.close_idle(parse_time(it.alert.time))
-        book.file(it)
+    for alerts in batches:
+        book.file(alerts, times := alerts.numbers("time"))
+        cases += book.close_idle(int(times[-1]))
     return sorted(cases + book.close_idle(SATURATED), key=lambda case: (-case.score, case.first_us, case.id))

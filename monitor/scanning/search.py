@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from detectors.streams import DUPLICATE, Counts, Crew, Finding, Lookups, Past, Rule, Stream, Unrated, warm_up
+from detectors.streams import DUPLICATE, Counts, Crew, Findings, Lookups, Past, Rule, Stream, Unrated, warm_up
 from monitor.inputs.table import Table, to_columns, with_stamps
 
-_LEAST_ROWS, _MOST_ROWS = 4096, 65_536  # in a batch. Listing takes the least, to bound the findings held at once
+_LEAST_ROWS, _MOST_ROWS = 4096, 65_536  # in a batch
+_MOST_RINGS = 1 << 18  # that a batch may list
 
 
 @dataclass
@@ -49,7 +50,7 @@ def scan_table(
     past: Past | None = None,
     context_rows: int = 0,
     progress: Callable[[int], object] = lambda rows: None,
-) -> Iterator[list[Finding]]:
+) -> Iterator[Findings]:
     """Yield each batch's findings and fill in `outcome`. The first `context_rows` rows only fill the window."""
     with closing(Crew(threads)) as crew:
         warm_up(crew, counting)
@@ -59,14 +60,15 @@ def scan_table(
         if lookups:
             Lookups().seen(context[:0])
         stream = Stream([rule], crew, counting=counting, lookups=lookups, past=past, history=[context])
-        size = min(max(table.num_rows // 16, _LEAST_ROWS), _MOST_ROWS) if counting else _LEAST_ROWS
+        most = _MOST_ROWS if counting else min(_MOST_RINGS // max(rule.max_rings, 1), _MOST_ROWS)
+        size = max(min(table.num_rows // 16, most), _LEAST_ROWS)
         for start in range(context_rows, table.num_rows, size):
             columns = to_columns(table.slice(start, size))
-            began = time.perf_counter()
-            verdicts, findings, _ = stream.feed(columns)
+            began, found = time.perf_counter(), list[Findings]()
+            verdicts = stream.feed(columns, report=found.append).verdicts
             outcome.search_seconds += time.perf_counter() - began
             outcome.duplicates += int(np.count_nonzero(verdicts == DUPLICATE))
-            outcome.incomplete += sum(not finding.complete for finding in findings)
+            outcome.incomplete += sum(int(np.count_nonzero(~some.complete)) for some in found)
             progress(len(columns))
-            yield findings
+            yield from found
         outcome.counts, outcome.unrated = stream.counts(), stream.unrated

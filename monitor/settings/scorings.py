@@ -1,6 +1,8 @@
 """A scoring by its name, or from a model: a JSON file that gives each signal its points."""
 
+import json
 import math
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -25,12 +27,18 @@ class _Versioned(msgspec.Struct):
     format: int
 
 
+def _refuse_repeats(pairs: list[tuple[str, object]]) -> None:
+    for key in (key for key, count in Counter(key for key, _ in pairs).items() if count > 1):
+        raise UsageError(f"{quote(key)} is given twice")
+
+
 def _decode(data: bytes) -> Model:
     try:
         if (version := msgspec.json.decode(data, type=_Versioned).format) != FORMAT:
             raise UsageError(f"the model has format {version}, and this release reads {FORMAT}")
         model = msgspec.json.decode(data, type=Model)
-    except (msgspec.DecodeError, RecursionError) as error:
+        json.loads(data, object_pairs_hook=_refuse_repeats)
+    except (ValueError, RecursionError) as error:
         raise UsageError(f'not a model, which is JSON like {{"format": 1, "points": {{…}}}}: {error}') from None
     for name in model.points.keys() - SIGNALS:
         raise UsageError(f"points: there is no signal {quote(name)}; they are {', '.join(SIGNALS)}")

@@ -15,7 +15,7 @@ from monitor.store import outbox, refused
 from monitor.store.database import Database
 from monitor.store.outbox import Cursor, Entry
 
-_READ_AT_ONCE = 500
+_READ_AT_ONCE, _READ_BYTES = 500, 2 << 20
 _LOOK_SECONDS = 0.5  # for entries that an operator wants resent
 
 
@@ -101,18 +101,18 @@ class Courier:
 
     async def deliver(self) -> bool:
         """Send some of what is waiting. Returns whether there was anything new."""
-        entries = outbox.read_after(self._database, self.cursor.entry, _READ_AT_ONCE)
-        wanted = [entry for entry in entries if entry.kind == self.sink.takes]
+        start = self.cursor.entry
+        wanted, passed = outbox.read_after(self._database, start, self.sink.takes, _READ_BYTES)
         while wanted:
             batch, wanted = wanted[: self._batch_entries], wanted[self._batch_entries :]
             reasons = await self._send(batch)
             self._outcomes += [(entry, reasons[entry.id]) for entry in batch if entry.id in reasons]
             self.cursor = Cursor(batch[-1].id, self.sink.state)
-        if entries:
-            self.cursor = Cursor(entries[-1].id, self.sink.state)
+        if passed > start:
+            self.cursor = Cursor(passed, self.sink.state)
         await self._resend()
         await self._remind()
-        return bool(entries)
+        return passed > start
 
     async def run(self) -> None:
         await self._health.retry(self._component, self.sink.open, self._failures.inc)

@@ -6,6 +6,7 @@ import time
 
 import msgspec
 
+from monitor.alerts.describe import summaries
 from monitor.alerts.records import CaseSummary, decode_notice
 from monitor.service import logs
 from monitor.service.health import RefusedError, UnavailableError
@@ -100,7 +101,7 @@ class Alertmanager(Sink):
         for start in range(0, len(names), self.batch_entries):
             found = (cases.find(database, name) for name in names[start : start + self.batch_entries])
             try:
-                if alerts := [self._alert(case.summary(), *firing[case.id]) for case in found if case]:
+                if alerts := [self._alert(case, *firing[case.id]) for case in summaries(list(filter(None, found)))]:
                     await self._post(alerts)
             except RefusedError as error:
                 logs.warning("Alertmanager refuses to be reminded of some alerts", problem=str(error))

@@ -15,7 +15,7 @@ _ALERT_ID = re.compile(rb'\{"schema":\d+,"id":"(\w+)"')
 
 
 def _lines(entries: list[Entry]) -> bytes:
-    return b"".join(entry.body + b"\n" for entry in entries)
+    return b"\n".join([*(entry.body for entry in entries), b""])
 
 
 class Stdout(Sink):
@@ -33,6 +33,8 @@ class File(Sink):
 
     The file is opened for each batch, so it can be rotated by renaming it.
     """
+
+    batch_entries = 65_536  # as each batch waits for the disk
 
     def __init__(self, path: Path) -> None:
         self._path = path

@@ -1,28 +1,27 @@
 """Stored cases, found by score, rule or account."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 
 import msgspec
 
 from monitor.alerts.cases import CaseFile
+from monitor.alerts.format_1 import read_case
 from monitor.store.database import Database
+from monitor.store.packing import compressed, expanded
 
-_decode = msgspec.json.Decoder(CaseFile).decode
+_unpack = msgspec.msgpack.Decoder(CaseFile).decode
 
 
-def save(database: Database, cases: Collection[CaseFile]) -> None:
+def _decode(body: bytes) -> CaseFile:
+    return read_case(body) if body.startswith(b"{") else _unpack(expanded(body))
+
+
+def save(database: Database, cases: Iterable[CaseFile]) -> None:
     database.executemany(
         "INSERT INTO cases VALUES (?1, ?2, ?3, ?4) "
         "ON CONFLICT (id) DO UPDATE SET score = ?2, last_time = ?3, body = ?4",
-        ((case.id, case.score, case.last_us, msgspec.json.encode(case)) for case in cases),
+        ((case.id, case.score, case.last_us, compressed(msgspec.msgpack.encode(case))) for case in cases),
     )
-    tags = (
-        (kind, name, case.id)
-        for case in cases
-        for kind, names in (("account", case.accounts), ("rule", case.rules))
-        for name in names
-    )
-    tag(database, tags)
 
 
 def active_since(database: Database, time: int) -> Iterator[CaseFile]:

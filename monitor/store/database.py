@@ -78,6 +78,7 @@ CREATE TABLE unfiled (
 );
 CREATE INDEX unfiled_in_order ON unfiled (place, id);
 CREATE INDEX unfiled_by_key ON unfiled (key);
+ALTER TABLE outbox ADD COLUMN entries INTEGER;
 CREATE TABLE absent_sinks (name TEXT PRIMARY KEY, absent_at REAL NOT NULL);
 CREATE TABLE refused (
     sink TEXT NOT NULL, entry INTEGER NOT NULL, refused_at REAL NOT NULL, resend INTEGER NOT NULL, reason TEXT NOT NULL,

@@ -1,16 +1,27 @@
-"""Alerts and case notices that wait for delivery, and how far each sink has got."""
+"""Alerts and case notices that wait for delivery, and how far each sink has got.
 
+Entries are numbered. A row holds a run of them as compressed JSON Lines, and has the number of the last. A row of
+release 1.0 has no count of `entries`, and holds one as it is.
+"""
+
+import contextlib
 import time
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import msgspec
+import numpy as np
 
+from monitor.alerts.columns import Column, bytes_of, offsets_of
 from monitor.store.database import Database
+from monitor.store.packing import compressed, expanded
 
 ALERT, CASE = "alert", "case"
 
 _DELETED_AT_ONCE = 50_000
+_ROW_BYTES = 1 << 20
+_KEY = slice(18, 50)  # of a line, which begins {"schema":1,"id":"
 
 
 class Entry(NamedTuple):
@@ -32,14 +43,34 @@ def last_id(database: Database) -> int:
     return int(row[0]) if row else 0
 
 
-def append(database: Database, entries: Iterable[tuple[str, str, bytes]]) -> None:
-    database.executemany("INSERT INTO outbox VALUES (NULL, ?, ?, ?)", entries)
+def append(database: Database, kind: str, lines: Column) -> None:
+    """Each is JSON and a newline."""
+    before, cuts = last_id(database), np.flatnonzero(np.diff(offsets_of(lines)[:-1] // _ROW_BYTES, prepend=-1))
+    rows = (
+        (before + stop, kind, compressed(bytes_of(lines[start:stop])), stop - start)
+        for start, stop in pairwise([*cuts.tolist(), len(lines)])
+    )
+    database.executemany("INSERT INTO outbox VALUES (?, ?, '', ?, ?)", rows)
 
 
-def read_after(database: Database, entry: int, most: int) -> list[Entry]:
-    return [
-        Entry(*row) for row in database.execute("SELECT * FROM outbox WHERE id > ? ORDER BY id LIMIT ?", (entry, most))
-    ]
+def read_after(database: Database, entry: int, kind: str, enough: int) -> tuple[list[Entry], int]:
+    """The next entries of one kind, and the last that this has passed. It reads whole rows, up to `enough` bytes."""
+    found: list[Entry] = []
+    query = (
+        "SELECT id, kind, key, entries, CASE kind WHEN ? THEN body END FROM outbox WHERE id > ? ORDER BY id LIMIT 500"
+    )
+    with contextlib.closing(database.execute(query, (kind, entry))) as rows:
+        for last, its_kind, key, count, body in rows:
+            if its_kind == kind and count:
+                lines = expanded(body).split(b"\n")[max(count - (last - entry), 0) : count]
+                found += [Entry(at, kind, it[_KEY].decode(), it) for at, it in enumerate(lines, last + 1 - len(lines))]
+                enough -= sum(map(len, lines))
+            elif its_kind == kind:
+                found.append(Entry(last, kind, key, body))
+            entry = last
+            if enough <= 0:
+                break
+    return found, entry
 
 
 def enrol(database: Database, sinks: Collection[str]) -> dict[str, Cursor]:
@@ -47,8 +78,8 @@ def enrol(database: Database, sinks: Collection[str]) -> dict[str, Cursor]:
 
     A new sink starts where the slowest of those there last time has got, so that a renamed one misses nothing.
     """
-    oldest = database.execute("SELECT MIN(id) FROM outbox").fetchone()[0]
-    first, was_absent = oldest - 1 if oldest else last_id(database), absent(database)
+    oldest = database.execute("SELECT id - COALESCE(entries, 1) FROM outbox ORDER BY id LIMIT 1").fetchone()
+    first, was_absent = oldest[0] if oldest else last_id(database), absent(database)
     rows = database.execute("SELECT name, cursor, state FROM sinks").fetchall()
     known = {name: Cursor(max(entry, first), msgspec.json.decode(state)) for name, entry, state in rows}
     start = min((cursor.entry for name, cursor in known.items() if name not in was_absent), default=first)

@@ -1,14 +1,16 @@
 """Sweep reports, the alerts that other processes leave for the daemon, and the circuits that have been reported."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import msgspec
 
-from monitor.alerts.build import Judged, circuit_key, decode_judged
-from monitor.alerts.records import Alert, encode
+from monitor.alerts.batch import Alerts
+from monitor.alerts.build import circuit_key
+from monitor.alerts.columns import items_of
+from monitor.alerts.format_1 import packed_alert
+from monitor.alerts.records import encode
 from monitor.store.database import Database, transaction
-from monitor.units import format_now, parse_time
+from monitor.units import format_now
 
 Report = dict[str, Any]
 
@@ -38,14 +40,13 @@ def mark_failed(database: Database, problem: str | None = None) -> None:
             save_report(database, last[0], last[1] | ending)
 
 
-def remember(database: Database, alerts: Iterable[Alert]) -> None:
+def remember(database: Database, alerts: Alerts) -> None:
     """Note the circuit of each listed ring, for sweeps with `same_asset` and without."""
-    rows = []
-    for alert in alerts:
-        for ring in alert.rings:
-            assets = {transaction.asset or "" for transaction in ring.transactions}
-            keys = {circuit_key(ring.accounts, asset) for asset in {"", *(assets if len(assets) == 1 else ())}}
-            rows += [(key, parse_time(alert.time)) for key in keys]
+    cycles, assets = alerts.rings.field("accounts").to_pylist(), items_of(alerts.rings.field("asset"))
+    times, latest = alerts.numbers("time")[alerts.alert_of_ring].tolist(), dict[tuple[tuple[str, ...], str], int]()
+    for time, cycle, asset in sorted(zip(times, map(tuple, cycles), assets, strict=True)):
+        latest[cycle, ""] = latest[cycle, asset] = time
+    rows = ((circuit_key(*circuit), time) for circuit, time in latest.items())
     database.executemany(
         "INSERT INTO reported VALUES (?1, ?2) ON CONFLICT (circuit) DO UPDATE SET time = MAX(time, ?2)", rows
     )
@@ -61,13 +62,13 @@ def forget_before(database: Database, time: int) -> None:
     )
 
 
-def leave_alerts(database: Database, alerts: list[Judged]) -> None:
-    database.executemany("INSERT INTO sweep_alerts VALUES (NULL, ?)", ((encode(alert),) for alert in alerts))
-    remember(database, (judged.alert for judged in alerts))
+def leave_alerts(database: Database, alerts: Alerts) -> None:
+    database.executemany("INSERT INTO sweep_alerts VALUES (NULL, ?)", zip(alerts.packed()))
+    remember(database, alerts)
 
 
-def take_alerts(database: Database, full_amount: float) -> list[Judged]:
+def take_alerts(database: Database, full_amount: float) -> Alerts:
     rows = database.execute("SELECT id, body FROM sweep_alerts ORDER BY id LIMIT 5000").fetchall()
     if rows:
         database.execute("DELETE FROM sweep_alerts WHERE id <= ?", (rows[-1][0],))
-    return [decode_judged(body, full_amount) for _, body in rows]
+    return Alerts.unpacked([packed_alert(it, full_amount) if it.startswith(b"{") else it for _, it in rows])

@@ -2,14 +2,12 @@
 
 from collections.abc import Iterable
 
-import msgspec
-
-from monitor.alerts.build import Judged
+from monitor.alerts.batch import Alerts
 from monitor.store.database import Database
 
 
 def add(database: Database, alerts: Iterable[tuple[int, str, bytes]]) -> None:
-    """Each is a place, an id and the JSON of a `Judged`."""
+    """Each is a place, an id and what `Alerts.packed` gives."""
     database.executemany("INSERT INTO unfiled VALUES (NULL, ?, ?, ?)", alerts)
 
 
@@ -21,8 +19,8 @@ def has_any(database: Database) -> bool:
     return database.execute("SELECT 1 FROM unfiled LIMIT 1").fetchone() is not None
 
 
-def take(database: Database, before_place: int, most: int) -> list[Judged]:
+def take(database: Database, before_place: int, most: int) -> Alerts:
     query = "SELECT id, body FROM unfiled WHERE place < ? ORDER BY place, id LIMIT ?"
     rows = database.execute(query, (before_place, most)).fetchall()
     database.executemany("DELETE FROM unfiled WHERE id = ?", ((number,) for number, _ in rows))
-    return [msgspec.json.decode(body, type=Judged) for _, body in rows]
+    return Alerts.unpacked([body for _, body in rows])

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from detectors.graphs import Arcs, Problem, Solver, Totals, component_numbers, pose, read_logs, shortest_cycle
-from detectors.streams import Finding, Ring
+from detectors.streams import Finding, Findings, Ring
 from gpu.devices import NoDeviceError, choose, device_of
-from monitor.alerts.build import Judged, build_alerts, circuit_key
+from monitor.alerts.build import build_alerts, circuit_key
 from monitor.errors import UsageError
 from monitor.inputs.table import numbers
 from monitor.store import sweeps
@@ -51,7 +51,8 @@ class _Sweep:
         }
         self.report |= {"min_length": job.min_length, "max_length": job.max_length, "gpu_faults": faults}
 
-    def save(self, alerts: list[Judged], **news: object) -> None:
+    def save(self, findings: list[Finding], **news: object) -> None:
+        alerts = build_alerts(Findings.of(findings), [self._job.name], [self._job.scoring])
         self.report |= {**news, "device": device_of(self._solver), "seconds": round(time.monotonic() - self._began, 3)}
         self.report["alerts"] += len(alerts)
         with transaction(self._database):
@@ -74,7 +75,7 @@ class _Sweep:
             shortest=[view.account(vertex) for vertex in shortest],
         )
 
-    def _new_alerts(self, view: View, problem: Problem) -> list[Judged]:
+    def _new_alerts(self, view: View, problem: Problem) -> list[Finding]:
         findings: list[Finding] = []
         room = self._job.max_alerts - self.report["alerts"]
         with contextlib.closing(self._solver.logs(problem)) as logs:
@@ -88,7 +89,7 @@ class _Sweep:
                     break
                 cycle = view.evidence(circuit)
                 findings.append(Finding(0, 0, cycle[-1], 1, ways, [Ring(len(cycle), 0, cycle, ways)]))
-        return build_alerts(self._job.name, findings, self._job.scoring)
+        return findings
 
     def _statistics(self, view: View, problem: Problem) -> Report:
         totals = self._totals

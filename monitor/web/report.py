@@ -6,7 +6,10 @@ from collections.abc import Sequence
 from importlib.resources import files
 from pathlib import Path
 
+import msgspec
+
 from monitor.alerts.cases import WEIGHTS, CaseFile
+from monitor.alerts.describe import bodies
 from monitor.alerts.records import encode
 from monitor.errors import writing
 
@@ -37,7 +40,7 @@ def render_page(embedded: object = None) -> str:
 
 
 def write_report(path: Path, cases: Sequence[CaseFile], source: str, transactions: int, rejected: int) -> None:
-    shown = [case.detail() for case in cases[:_MOST_CASES]]
+    shown = list(map(msgspec.Raw, bodies(cases[:_MOST_CASES])))
     report = {"source": source, "transactions": transactions, "rejected": rejected, "total": len(cases), "cases": shown}
     with writing(f"the report {path}"):
         path.write_text(render_page(report), "utf-8")

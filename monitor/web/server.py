@@ -12,6 +12,7 @@ from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from monitor import __version__
+from monitor.alerts.describe import details, summaries
 from monitor.alerts.records import encode
 from monitor.alerts.schema import json_schema
 from monitor.errors import UsageError
@@ -167,11 +168,13 @@ class Server:
         tags = {"rule": query.get("rule", ""), "account": account_name(query.get("account", ""))}
         wanted = {kind: tag for kind, tag in tags.items() if tag}
         total, page = await self._query(lambda database: cases.ranked(database, wanted, int(limit), int(offset)))
-        return _json({"total": total, "cases": [case.summary() for case in page]})
+        return _json({"total": total, "cases": summaries(page)})
 
     async def _case(self, request: web.Request) -> web.Response:
         case = await self._query(lambda database: cases.find(database, request.match_info["id"]))
-        return _json(case.detail()) if case else _json({"error": "there is no such case; it may have expired"}, 404)
+        return (
+            _json(details([case])[0]) if case else _json({"error": "there is no such case; it may have expired"}, 404)
+        )
 
     async def _sweep(self, request: web.Request) -> web.Response:
         last = await self._query(lambda database: sweeps.last_report(database, ended=True))

@@ -57,6 +57,7 @@ def random_detector(rng, rules, **options):
     crew = rng.choice([ALONE, Crew(2, 1), Crew(3, 7)])
     gathering = rng.choice([ADAPTIVE, ALWAYS_PROBE, PREFER_SIEVE])
     sizes = {"hub_degree": [1, 4, 2048], "bundle_size": [1, 2, 5, 256], "reuse_steps": [0, 20, 4096]}
+    sizes["traced_steps"] = [0, 30, 1 << 15, 1 << 15]
     sizes = {name: rng.choice(choices) for name, choices in sizes.items()}
     return Detector(rules, crew, gathering=gathering, **sizes, **options)
 

@@ -4,10 +4,11 @@ import os
 import pty
 import subprocess
 
+import numpy as np
 import pyarrow.parquet
 import pytest
 
-from detectors.streams import Finding, Ring, Transaction
+from detectors.streams import NEVER, Finding, Findings, Ring, Transaction
 from monitor.alerts.build import build_alerts
 from monitor.alerts.casebook import CaseBook, Grouping
 from monitor.alerts.scoring import CLASSIC, NAMED, Scoring
@@ -30,7 +31,11 @@ def found(accounts, time=0, amounts=None, assets=None):
 def alert(accounts, time=0, also=(), scoring=None, **options):
     rings = [*also, found(accounts, time, **options)]
     finding = Finding(0, 0, rings[-1].transactions[-1], len(rings), len(rings), rings)
-    return build_alerts("rule", [finding], scoring or Scoring())[0]
+    return build_alerts(Findings.of([finding]), ["rule"], [scoring or Scoring()])
+
+
+def filed(book, alerts):
+    return book.file(alerts, np.array([-NEVER]))[0]
 
 
 def strong(accounts, time=0, **options):
@@ -38,49 +43,49 @@ def strong(accounts, time=0, **options):
 
 
 def test_a_ring_gives_its_duration_its_smallest_hop_and_the_share_that_came_back():
-    [ring] = alert("abc", amounts=["100.00", "9e1", "95"]).alert.to_dict()["rings"]
+    [ring] = alert("abc", amounts=["100.00", "9e1", "95"]).records()[0].to_dict()["rings"]
     assert (ring["duration_seconds"], ring["amount"], ring["returned_share"]) == (2, "9e1", 0.95)
-    [exchanged] = alert("abc", amounts=["100", "1", "80"], assets=["EUR", "BTC", "EUR"]).alert.to_dict()["rings"]
+    [exchanged] = alert("abc", amounts=["100", "1", "80"], assets=["EUR", "BTC", "EUR"]).records()[0].to_dict()["rings"]
     assert "amount" not in exchanged and exchanged["returned_share"] == 0.8
 
 
 def test_alerts_that_share_an_account_within_the_span_are_one_case():
     book = CaseBook(Grouping())
-    first = book.file(alert("abc"))
-    assert book.file(alert("cde", DAY)) is first
-    assert book.file(alert("xyz", DAY)) is not first
-    assert book.file(alert("abc", 3 * DAY)) is not first
+    first = filed(book, alert("abc"))
+    assert filed(book, alert("cde", DAY)) is first
+    assert filed(book, alert("xyz", DAY)) is not first
+    assert filed(book, alert("abc", 3 * DAY)) is not first
     assert [case.alert_count for case in book.close_idle(3 * DAY)] in ([2, 1], [1, 2])
 
 
 def test_a_hub_does_not_merge_everything_and_its_rings_still_repeat_into_their_own_case():
     book = CaseBook(Grouping())
-    cases = [book.file(alert(["exchange", f"a{n}", f"b{n}"], n)) for n in range(200)]
+    cases = [filed(book, alert(["exchange", f"a{n}", f"b{n}"], n)) for n in range(200)]
     assert len({case.id for case in cases}) > 190
-    assert book.file(alert(["exchange", "a100", "b100"], 500)) is cases[100]
+    assert filed(book, alert(["exchange", "a100", "b100"], 500)) is cases[100]
 
 
 def test_weak_rings_before_or_after_a_strong_one_stay_out_of_its_case():
     book = CaseBook(Grouping())
-    refunds = [book.file(alert([account, f"shop-{account}"])) for account in "abc"]
-    case = book.file(strong("abcdef", 5, also=[found("fa"), found("fax")]))
-    refunds += [book.file(alert([account, f"shop-{account}"], 9)) for account in "def"]
-    assert all(case is not refund for refund in refunds) and case.accounts == set("abcdef")
-    assert [len(ring.accounts) for ring in case.rings] == [6, 2]
-    assert book.file(alert("bc", 20)) is book.file(strong("abcdeg", 30)) is case
+    refunds = [filed(book, alert([account, f"shop-{account}"])) for account in "abc"]
+    case = filed(book, strong("abcdef", 5, also=[found("fa"), found("fax")]))
+    refunds += [filed(book, alert([account, f"shop-{account}"], 9)) for account in "def"]
+    assert all(case is not refund for refund in refunds) and sorted(case.accounts) == list("abcdef")
+    assert [len(ring.ring.accounts) for ring in case.rings] == [6, 2]
+    assert filed(book, alert("bc", 20)) is filed(book, strong("abcdeg", 30)) is case
 
 
 def test_strong_rings_that_only_touch_lead_a_case_each_and_a_chain_of_overlaps_ends():
     book = CaseBook(Grouping())
-    assert book.file(strong("abcdef")) is not book.file(strong("aghijk", 9))
-    chain = [book.file(alert([f"n{n}", f"n{n + 1}"], n, amounts=[str(1000 + 99 * n)] * 2)) for n in range(200)]
+    assert filed(book, strong("abcdef")) is not filed(book, strong("aghijk", 9))
+    chain = [filed(book, alert([f"n{n}", f"n{n + 1}"], n, amounts=[str(1000 + 99 * n)] * 2)) for n in range(200)]
     assert 2 < max(len(case.accounts) for case in chain) <= 12
 
 
 def test_each_classic_factor_raises_the_score():
     def score(repeats=1, **options):
         book, options["scoring"] = CaseBook(Grouping()), Scoring(CLASSIC, NAMED[CLASSIC])
-        return [book.file(alert("ab", n * 9 * SECOND, **options)) for n in range(repeats)][-1].score
+        return [filed(book, alert("ab", n * 9 * SECOND, **options)) for n in range(repeats)][-1].score
 
     assert score() < score(amounts=["100", "10"]) < score(amounts=["10", "10"]) < score(amounts=["900", "900"])
     assert score(16, amounts=["1e6", "1e6"]) == pytest.approx(100, abs=0.1) and score(2) > score()

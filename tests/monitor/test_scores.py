@@ -74,7 +74,7 @@ def test_paying_each_hop_in_parts_does_not_make_a_ring_usual():
     start = [payment("x", "x", "y", 0)]
     parts = [hop for part in range(4) for hop in ring("abc", 60 * DAY + 60 * part)]
     [novelty] = [it for it in last_ring(start + parts).reasons if it.signal == "novelty"]
-    assert novelty.points == novelty.out_of and "on 3 more, the payments only began with this ring" in novelty.text
+    assert novelty.points == novelty.out_of and "on 3 more, the first came during this ring" in novelty.text
 
 
 def test_a_trial_run_with_small_change_does_not_make_a_ring_usual():

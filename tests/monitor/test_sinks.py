@@ -3,7 +3,7 @@ import json
 
 import pytest
 
-from detectors.streams import Columns, Crew, Rule, Stream, Transaction
+from detectors.streams import Columns, Crew, Findings, Rule, Stream, Transaction
 from monitor.alerts.build import build_alerts
 from monitor.alerts.records import encode
 from monitor.alerts.scoring import Scoring
@@ -47,7 +47,8 @@ def test_an_alert_too_large_for_kafka_keeps_its_id_its_counts_and_its_shortest_r
     stream = Stream([Rule(kind="temporal", window_us=9, max_rings=30)], Crew(1))
     hops = [hop for n in range(30) for hop in (("a", f"{n:01000}"), (f"{n:01000}", "b"))] + [("b", "a")]
     payments = [Transaction(n % 2 + (n == 60) * 2, 0, n, *hop) for n, hop in enumerate(hops)]
-    alert = build_alerts("rule", stream.feed(Columns.of(sorted(payments))).findings, Scoring())[0].alert
+    findings = Findings.of(stream.feed(Columns.of(sorted(payments))).findings)
+    [alert] = build_alerts(findings, ["rule"], [Scoring()]).records()
     monkeypatch.setattr(kafka, "_MOST_BYTES", 30_000)
     whole = alert.to_dict()
     assert json.loads(kafka.fitted(encode(alert))) == whole | {"rings": whole["rings"][:7], "truncated": True}

@@ -1,0 +1,168 @@
+"""Gather one trigger's picks under a `hop_ratio`, by following amounts back along links that are kept.
+
+A transaction's *links* are those that it can follow. They are the same for every trigger, so its source's list is
+scanned once and not by each. Where that would not pay, at a hub, a bundle or in a thicket, the chase takes over.
+"""
+
+from detectors._native.integers import LANES, lowest_bit, shift_right, within
+from detectors._native.jit import inline, routine
+from detectors._native.memory import Int32s, Int64s, Struct
+from detectors._stream.bundles import first_bundle
+from detectors._stream.levels import level_of, levels_next_to
+from detectors._stream.picks import Picks, append
+from detectors._stream.rule import Task
+from detectors._stream.window import IN, LEVELS_AT_ONCE, NEVER, Window, entry_slot, precedes, serial_of, span
+
+_CELLS = 1 << 17
+_MOST_WORDS = 1 << 21  # of links; then all are forgotten
+_SERIAL, _LINKS, _NUMBER, _CELL = range(4)
+_ENTRY, _FIRST_LINK, _BEHIND, _AHEAD, _LAST_STEP, _NODE = range(6)
+
+
+class Tracer(Struct):
+    """A *node* is a transaction that the trigger's search has reached, and a *step* a link that it has taken.
+
+    A cell's `_LINKS` and `_NUMBER` count on from `forgotten` and `numbered`, so no cell has to be cleared.
+    """
+
+    cells: Int64s  # of recent transactions, by the low bits of their slots
+    links: Int64s  # each is an entry and its time; a transaction's are read downward, to one of no time
+    top: int
+    forgotten: int
+    changes: int  # to the window's past, when they were made
+
+    nodes: Int64s  # with their hops to the trigger and from the start
+    size: int
+    numbered: int
+    steps: Int64s  # each is the node that it came from, and its entry or later the step before it to the same node
+    step_count: int
+    queue: Int32s  # the nodes that the start leads to
+    queued: int
+
+
+@inline
+def _cell_of(window: Window, tracer: Tracer, slot: int) -> int:
+    cells, cell, serial = tracer.cells, (slot & (_CELLS - 1)) * _CELL, serial_of(window, slot)
+    if cells[cell + _SERIAL] != serial:
+        cells[cell + _SERIAL], cells[cell + _LINKS], cells[cell + _NUMBER] = serial, 0, 0
+    return cell
+
+
+@routine
+def _make_links(window: Window, task: Task, tracer: Tracer, slot: int) -> int:
+    """Returns where they are, or -1 to give up."""
+    source, latest, top = window.source[slot], window.time[slot], tracer.top + 2
+    head, tail = span(window, source, IN)
+    for ahead in range(head, head + LEVELS_AT_ONCE, LANES):
+        window.levels.prefetch(ahead)
+    low, high = levels_next_to(task.ratio, IN, level_of(window, slot))
+    if tail - head >= task.hub_degree or first_bundle(window, source, IN) or top > 2 * _MOST_WORDS:
+        return -1
+    tracer.links.reserve(top + 2 * (tail - head) + 2)
+    tracer.links[top - 1] = -2 * NEVER
+    end = top
+    for first in range(head, tail if low <= high else head, LEVELS_AT_ONCE):
+        fitting = 0
+        for lane in range(0, LEVELS_AT_ONCE, LANES):
+            fitting |= within(window.levels, first + lane, low, high) << lane
+        fitting &= shift_right(-1, max(first + LEVELS_AT_ONCE - tail, 0))
+        while fitting:
+            tracer.links[end] = window.entries.words[first + lowest_bit(fitting)]
+            fitting, end = fitting & (fitting - 1), end + 2
+    for link in range(top, end, 2):
+        entry = tracer.links[link]
+        earlier = entry_slot(entry)
+        time = window.time[earlier]
+        fits = precedes(window, earlier, slot) and not task.strict if time == latest else time < latest
+        fits &= window.rules[earlier] & task.bit != 0
+        if task.same_asset:
+            fits &= window.asset[earlier] == window.asset[slot]
+        tracer.links[top], tracer.links[top + 1] = entry, time
+        top += 2 * fits
+    tracer.top, tracer.cells[_cell_of(window, tracer, slot) + _LINKS] = top, tracer.forgotten + top
+    return top
+
+
+@inline
+def _take_steps(window: Window, task: Task, tracer: Tracer, trigger: int, first: int, hops: int) -> bool:
+    """From the nodes `first` and on, to those that are so many hops from the trigger."""
+    nodes, links, steps, count = tracer.nodes, tracer.links, tracer.steps, tracer.step_count
+    start, goal, earliest = window.target[trigger], window.source[trigger], window.time[trigger] - task.window
+    for node in range(first, tracer.size, _NODE):
+        at = nodes[node + _FIRST_LINK]
+        at = at if at >= 0 else _make_links(window, task, tracer, entry_slot(nodes[node + _ENTRY]))
+        if at < 0 or count > task.traced_steps:
+            return False
+        while links[at - 1] >= earliest:
+            at -= 2
+            steps[count], steps[count + 1] = node, links[at]
+            tracer.cells.prefetch((links[at] & (_CELLS - 1)) * _CELL)
+            count += 2 * ((links[at] >> 32 != goal) & ((hops < task.max_hops) | (links[at] >> 32 == start)))
+    tracer.step_count = count
+    return True
+
+
+@inline
+def _make_nodes(window: Window, tracer: Tracer, start: int, first_step: int, hops: int) -> None:
+    """With no branch to mispredict, so that many cells are fetched at once."""
+    nodes, cells, steps, size, queued = tracer.nodes, tracer.cells, tracer.steps, tracer.size, tracer.queued
+    for step in range(first_step, tracer.step_count, 2):
+        entry = steps[step + 1]
+        cell, is_start = _cell_of(window, tracer, entry_slot(entry)), entry >> 32 == start
+        known, at = cells[cell + _NUMBER] - tracer.numbered, cells[cell + _LINKS] - tracer.forgotten
+        nodes[size + _ENTRY], nodes[size + _FIRST_LINK] = entry, at + (2 - at) * is_start
+        nodes[size + _BEHIND], nodes[size + _AHEAD], nodes[size + _LAST_STEP] = hops, is_start, 0
+        tracer.links.prefetch(at - 4)
+        node = known + (size - known) * (known <= 0)
+        cells[cell + _NUMBER], tracer.queue[queued] = tracer.numbered + node, node
+        steps[step + 1], nodes[node + _LAST_STEP] = nodes[node + _LAST_STEP], step
+        size, queued = size + _NODE * (known <= 0), queued + (is_start & (known <= 0))
+    tracer.size, tracer.queued = size, queued
+
+
+@inline
+def _pick(window: Window, task: Task, tracer: Tracer, picks: Picks, trigger: int) -> None:
+    nodes, queue, queued, done = tracer.nodes, tracer.queue, tracer.queued, 0
+    while done < queued:
+        node, done = queue[done], done + 1
+        slot, hops, step = entry_slot(nodes[node + _ENTRY]), nodes[node + _AHEAD], nodes[node + _LAST_STEP]
+        if serial_of(window, slot) > serial_of(window, trigger):
+            continue
+        append(picks, slot)
+        while step:
+            later, step = tracer.steps[step], tracer.steps[step + 1]
+            if later and not nodes[later + _AHEAD] and hops + nodes[later + _BEHIND] <= task.max_hops:
+                nodes[later + _AHEAD], queue[queued], queued = hops + 1, later, queued + 1
+
+
+@routine
+def _forget(task: Task, tracer: Tracer) -> None:
+    tracer.forgotten, tracer.top = tracer.forgotten + tracer.top + 1, 2
+    most = task.traced_steps // 2 + task.hub_degree + 2
+    tracer.cells.reserve(_CELLS * _CELL)
+    tracer.nodes.reserve(most * _NODE)
+    tracer.steps.reserve(2 * most)
+    tracer.queue.reserve(most)
+    tracer.links.reserve(2)
+    tracer.links[1] = -2 * NEVER  # the links of a node that goes no further
+
+
+@routine
+def trace(window: Window, task: Task, tracer: Tracer, picks: Picks, trigger: int) -> bool:
+    """False if it gives up. The trigger must not be late. Its picks are in no order, and may repeat."""
+    nodes, changes = tracer.nodes, 1 + window.evictions + window.late_arrivals
+    if tracer.top > _MOST_WORDS or tracer.changes != changes:
+        _forget(task, tracer)
+    tracer.changes, tracer.numbered = changes, tracer.numbered + tracer.size
+    tracer.size, tracer.step_count, tracer.queued, picks.count, first = _NODE, 2, 0, 0, 0
+    nodes[_ENTRY], nodes[_FIRST_LINK] = trigger, -1
+    for hops in range(1, task.max_hops + 1):
+        first_step = tracer.step_count
+        if not _take_steps(window, task, tracer, trigger, first, hops):
+            return False
+        if tracer.step_count == first_step:
+            break
+        first = tracer.size
+        _make_nodes(window, tracer, window.target[trigger], first_step, hops)
+    _pick(window, task, tracer, picks, trigger)
+    return True

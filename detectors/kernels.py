@@ -1,0 +1,8 @@
+"""What another package needs to write kernels of its own. Such kernels keep to one folder, which names their cache."""
+
+from detectors._native import tables
+from detectors._native.integers import mix
+from detectors._native.jit import compile_imported, inline, kernel, routine
+from detectors._native.memory import Floats, Int64s, Struct
+
+__all__ = ["Floats", "Int64s", "Struct", "compile_imported", "inline", "kernel", "mix", "routine", "tables"]

@@ -1,0 +1,57 @@
+"""Stored cases as they are published, with their scores explained. Many at once take far less time each."""
+
+from collections.abc import Sequence
+from itertools import islice
+
+from monitor.alerts.cases import CaseFile, FiledRing
+from monitor.alerts.reasons import explain
+from monitor.alerts.records import Case, CaseSummary, Reason, decode_case, encode
+from monitor.alerts.scoring import read_label
+from monitor.units import format_time
+
+
+def _summary(case: CaseFile, reasons: Sequence[Reason]) -> CaseSummary:
+    best = case.rings[0].ring
+    return CaseSummary(
+        id=case.id,
+        score=case.score,
+        factors=case.factors,
+        rules=sorted(case.rules),
+        accounts=sorted(case.accounts),
+        first_time=format_time(case.first_us),
+        last_time=format_time(case.last_us),
+        alert_count=case.alert_count,
+        ring=best.accounts,
+        amount=best.amount,
+        asset=best.transactions[0].asset if best.amount else None,
+        returned_share=best.returned_share,
+        duration_seconds=best.duration_seconds,
+        value=best.value,
+        scoring=read_label(case.rings[0].scoring)[0],
+        why="; ".join([reason.text for reason in reasons[:2]]),
+    )
+
+
+def summaries(cases: Sequence[CaseFile]) -> list[CaseSummary]:
+    return list(map(_summary, cases, explain([case.rings[0] for case in cases])))
+
+
+def _scored_ring(ring: FiledRing, reasons: Sequence[Reason]) -> bytes:
+    more = {"rule": ring.rule, "factors": ring.factors, "scoring": read_label(ring.scoring)[0], "reasons": reasons}
+    return b"%b,%b" % (ring.body[:-1], encode(more)[1:])
+
+
+def bodies(cases: Sequence[CaseFile]) -> list[bytes]:
+    """The JSON of each as a `Case`."""
+    rings = [ring for case in cases for ring in case.rings]
+    reasons, first, made = explain(rings), 0, []
+    scored = map(_scored_ring, rings, reasons)
+    for case in cases:
+        summary, own = encode(_summary(case, reasons[first])), b",".join(islice(scored, len(case.rings)))
+        made.append(b'%b,"rings":[%b],"events":%b}' % (summary[:-1], own, encode(case.events)))
+        first += len(case.rings)
+    return made
+
+
+def details(cases: Sequence[CaseFile]) -> list[Case]:
+    return list(map(decode_case, bodies(cases)))

@@ -1,0 +1,92 @@
+"""The transactions that findings name, as columns of text and of numbers."""
+
+from decimal import Decimal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from detectors import streams
+from monitor.alerts.columns import (
+    BYTES,
+    TEXT,
+    Column,
+    column_of,
+    escaped,
+    iso_times,
+    items_of,
+    joined,
+    numerals,
+    offsets_of,
+    only,
+)
+from monitor.alerts.facts import Reals
+
+
+def _column(texts: streams.Texts) -> Column:
+    return pa.Array.from_buffers(TEXT, len(texts.offsets) - 1, [None, *map(pa.py_buffer, texts)])
+
+
+def is_filled(texts: Column) -> NDArray[np.bool_]:
+    return np.diff(offsets_of(texts)) > 0
+
+
+def _reals(texts: Column) -> Reals:
+    filled, reals = is_filled(texts), np.full(len(texts), np.nan)
+    reals[filled] = texts.filter(filled).cast(pa.float64()).to_numpy()
+    return reals
+
+
+def _plain(value: str) -> str:
+    """With no exponent, and no zero that only the rate's spelling has added."""
+    digits = f"{Decimal(value):f}" if value else ""
+    return digits.rstrip("0").rstrip(".") if "." in digits else digits
+
+
+class Payments:
+    """An absent text is empty, and an absent number NaN. A `vertex` is the source as rules see it."""
+
+    def __init__(self, rows: streams.Rows) -> None:
+        seen, count = rows.seen, len(rows.seen)
+        self.time, self.stamp, self._sequence, self._occurrence = seen.time, rows.stamp, seen.sequence, rows.occurrence
+        self.vertex, self.source, self.target = _column(seen.source), _column(seen.source), _column(seen.target)
+        self.id, self.amount, self.asset = _column(seen.id), _column(seen.amount), _column(seen.asset)
+        self.value, self.has_rates = joined(pa.nulls(count, TEXT)), np.zeros(count, bool)
+        if len(rows.original.data):
+            self._restore(_column(rows.original).view(BYTES))
+        self.has_owners = not self.vertex.equals(self.source)
+        self.amounts, self.values = _reals(self.amount), _reals(self.value)
+        self.assets: NDArray[np.int32] = self.asset.dictionary_encode().indices.to_numpy()
+        self._escaped = list(map(escaped, (self.source, self.target, self.id, self.amount, self.asset)))
+        self.times = iso_times(self.time)
+
+    def _restore(self, original: Column) -> None:
+        parts = pc.split_pattern(original, bytes([streams.SEPARATOR]))
+        first, texts = parts.offsets.to_numpy(), parts.values.view(TEXT)
+        has_ends, self.has_rates = np.diff(first) > 1, np.diff(first) > 2
+
+        def part(index: int, where: NDArray[np.bool_], otherwise: Column) -> Column:
+            return pc.if_else(where, texts.take(first[:-1] + index * where), otherwise)
+
+        if self.has_rates.any():
+            self.value = column_of(list(map(_plain, items_of(pc.if_else(self.has_rates, self.amount, self.value)))))
+        self.source, self.target = part(0, has_ends, self.source), part(1, has_ends, self.target)
+        self.amount = part(2, self.has_rates, self.amount)
+
+    def bodies(self) -> Column:
+        """Each as a `records.Transaction`."""
+        source, target, name, amount, asset = self._escaped
+        optional = (("amount", amount), ("asset", asset), ("value", self.value))
+        return joined(
+            *("{", only(is_filled(name), '"id":"', name, '",')),
+            *('"source":"', source, '","target":"', target, '","time":"', self.times),
+            *(only(is_filled(texts), f'","{key}":"', texts) for key, texts in optional),
+            '"}',
+        )
+
+    def identities(self) -> Column:
+        """All of each but its position, which depends on the file or the topic, and what is looked up."""
+        texts = [part for texts in self._escaped for part in ('","', texts)][1:]
+        time, sequence, occurrence = map(numerals, (self.time, self._sequence, self._occurrence))
+        return joined("[", time, ",", sequence, ',"', *texts, '",', occurrence, "]")
