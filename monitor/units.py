@@ -10,6 +10,7 @@ from monitor.errors import quote
 
 SECOND = 1_000_000
 DAY = 86_400 * SECOND
+_NAIVE_EPOCH = datetime(1970, 1, 1)  # noqa: DTZ001
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 _DURATION_UNITS = {"w": 7 * DAY, "d": DAY, "h": 3600 * SECOND, "m": 60 * SECOND, "s": SECOND, "ms": 1000, "us": 1}
@@ -45,7 +46,7 @@ def to_microseconds(moment: datetime) -> int:
 
 
 def format_time(microseconds: int) -> str:
-    return (EPOCH + timedelta(microseconds=microseconds)).isoformat()[:-6] + "Z"
+    return (_NAIVE_EPOCH + timedelta(0, 0, microseconds)).isoformat() + "Z"
 
 
 def parse_time(text: str) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 from monitor.alerts.cases import FiledRing
 from monitor.alerts.facts import Facts, Reals, Size
 from monitor.alerts.records import Reason
-from monitor.alerts.scoring import MEASURES, SETTLED_DAYS, SIGNALS, read_label, rounded
+from monitor.alerts.scoring import MEASURES, SETTLED_DAYS, SIGNALS, read_label
 from monitor.units import DAY, SECOND, format_duration
 
 _remembered = lru_cache(maxsize=16_384)
@@ -151,7 +151,9 @@ def _words(signal: str, it: Facts[Reals]) -> Iterator[str]:
 def _explain_alike(rings: Sequence[FiledRing], points: dict[str, float]) -> list[list[Reason]]:
     measures = np.frombuffer(b"".join([ring.measures for ring in rings]), "<f8").reshape(-1, len(MEASURES)).T
     facts, count = Facts(*measures[len(SIGNALS) :]), len(rings)
-    given = np.array([rounded(most * measures[SIGNALS.index(name)] - min(most, 0), 2) for name, most in points.items()])
+    given = np.array(
+        [np.round(most * measures[SIGNALS.index(name)] - min(most, 0), 2) for name, most in points.items()]
+    )
     reasons: list[Reason] = []
     for (name, most), row in zip(points.items(), given.tolist(), strict=True):
         reasons += map(Reason, [name] * count, row, [round(float(abs(most)), 2)] * count, _words(name, facts))

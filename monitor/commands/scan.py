@@ -22,6 +22,7 @@ from monitor.inputs.ignore import ignored_accounts
 from monitor.inputs.lookups import read_lookups
 from monitor.scanning.features import feature_file
 from monitor.scanning.job import Scan, check_columns, judged, ranked_cases
+from monitor.service import interpreter
 from monitor.web.report import write_report
 
 _DESCRIBED_AT_ONCE = 2048
@@ -68,6 +69,8 @@ class Preparer:
 
 
 def alerts_of(job: Scan, name: str, scoring: Scoring, counting: bool = False) -> Iterator[tuple[Findings, Alerts]]:
+    interpreter.share_the_lock()
+    interpreter.calm_the_collector()
     with tqdm(total=job.file.table.num_rows, unit=" tx", unit_scale=True, disable=None, leave=False, delay=0.3) as bar:
         yield from judged(name, job.findings(counting, bar.update), scoring)
 

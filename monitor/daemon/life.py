@@ -2,9 +2,7 @@
 
 import asyncio
 import contextlib
-import gc
 import signal
-import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -17,7 +15,7 @@ from monitor.engine.commit import RELOADED, Engine
 from monitor.engine.lane import Lane
 from monitor.engine.pipeline import Pipeline
 from monitor.errors import UsageError
-from monitor.service import logs, systemd
+from monitor.service import interpreter, logs, systemd
 from monitor.service.health import Health
 from monitor.service.metrics import Metrics
 from monitor.service.tasks import cancel_all, in_own_thread, until_first_ends
@@ -61,7 +59,7 @@ class Daemon:
         loop.add_signal_handler(signal.SIGTERM, self._stop_asked.set)
         loop.add_signal_handler(signal.SIGINT, self._stop_asked.set)
         loop.add_signal_handler(signal.SIGHUP, self._reload_asked.set)
-        sys.setswitchinterval(0.0005)  # a thread that returns from a kernel must not wait 5 ms for the GIL
+        interpreter.share_the_lock()
         async with contextlib.AsyncExitStack() as stack:
             await until_first_ends(self._start(stack), self._stop_asked.wait(), systemd.extend_start(self._health))
             if self._stop_asked.is_set():
@@ -100,8 +98,7 @@ class Daemon:
             )
         stack.push_async_callback(self._source.close)
         await self._source.start(self._pipeline)
-        gc.freeze()  # Numba's many objects would make each full collection a pause
-        gc.set_threshold(20_000)  # a poll's records then die before any collection sees them
+        interpreter.calm_the_collector()
         self._health.beat()
         self._health.started = True
         systemd.notify("READY=1")

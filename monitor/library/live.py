@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from detectors.streams import LATE, Crew, Findings, Past, Stream, Unrated, usable_cores
+from monitor.alerts.build import build_alerts
 from monitor.alerts.records import Alert
 from monitor.errors import UsageError
 from monitor.inputs import table
@@ -20,7 +21,7 @@ from monitor.inputs.times import COMPACT_DATE, find_time_unit
 from monitor.library import arguments
 from monitor.library.arguments import Amount, Duration, PathLike, blaming, checked, optional
 from monitor.library.reading import Reject, read_frame, reported
-from monitor.scanning.job import check_columns, describe_unrated, judged, needed_fields
+from monitor.scanning.job import check_columns, describe_unrated, needed_fields
 from monitor.units import SECOND, format_duration
 
 
@@ -152,7 +153,7 @@ class Monitor:
             table.Reject(position, "late", detail) for position in positions[np.flatnonzero(verdicts == LATE)].tolist()
         ]
         self.rejects = reported(sorted(rejects), False, lambda position: position >> PARTITION_BITS, depth=3)
-        return [alert for _, some in judged(self._name, found, self._scoring) for alert in some.records()]
+        return [alert for some in found for alert in build_alerts(some, [self._name], [self._scoring]).records()]
 
     def feed(self, batch: Any) -> list[Alert]:
         """Take rows in their order of arrival, and return the alerts that they raise.

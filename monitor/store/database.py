@@ -14,6 +14,14 @@ FILE_NAME = "ringwatch.db"
 
 _APPLICATION_ID = 0x52494E47  # "RING"
 _BUSY_SECONDS = 60
+_WRITER_CACHE_KB = 32_768
+_PRAGMAS = {
+    "synchronous": "FULL",
+    "foreign_keys": "ON",
+    "journal_size_limit": 64 << 20,
+    "secure_delete": "FAST",  # Debian's default writes each freed page again
+    "query_only": "ON",
+}
 _OLDEST_SQLITE = (3, 24)  # for upserts
 
 # Times are event times in microseconds, except `*_at`, which are seconds on the wall clock. JSON is UTF-8.
@@ -182,8 +190,7 @@ def connect(state_dir: Path) -> Database:
         raise UsageError(
             f"the store {path} has format {version}, newer than this release's {FORMAT_VERSION}: upgrade ringwatch"
         )
-    database.executescript("PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON; PRAGMA journal_size_limit = 67108864;")
-    database.execute("PRAGMA query_only = ON")
+    database.executescript("".join(f"PRAGMA {name} = {value};" for name, value in _PRAGMAS.items()))
     return database
 
 
@@ -239,6 +246,7 @@ def open_for_daemon(state_dir: Path, source: str) -> Database:
     if not (state_dir / FILE_NAME).exists():
         _create(state_dir / FILE_NAME)
     database = connect(state_dir)
+    database.execute(f"PRAGMA cache_size = -{_WRITER_CACHE_KB}")
     stored = database.execute("SELECT value FROM meta WHERE key = 'source'").fetchone()
     if not stored:
         with transaction(database):

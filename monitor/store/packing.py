@@ -4,17 +4,19 @@ import pyarrow as pa
 
 from monitor.store.database import DamagedError
 
-_CODEC, _SIZE_BYTES = pa.Codec("zstd", 1), 8
+_SMALL, _LARGE = pa.Codec("lz4_raw"), pa.Codec("zstd", 1)  # the second takes longer to start than to pack a case
+_LARGE_FROM, _SIZE_BYTES = 32_768, 8
 
 
 def compressed(data: bytes | memoryview) -> bytes:
-    """Its size, big-endian, and a Zstandard frame. So it begins with a zero, unlike JSON."""
-    return b"%b%b" % (len(data).to_bytes(_SIZE_BYTES), _CODEC.compress(data, asbytes=True))
+    """Its size, big-endian, and an LZ4 block or a Zstandard frame. So it begins with a zero, unlike JSON."""
+    codec = _SMALL if len(data) < _LARGE_FROM else _LARGE
+    return b"%b%b" % (len(data).to_bytes(_SIZE_BYTES), codec.compress(data, asbytes=True))
 
 
 def expanded(stored: bytes) -> bytes:
+    size = int.from_bytes(stored[:_SIZE_BYTES])
     try:
-        size = int.from_bytes(stored[:_SIZE_BYTES])
-        return bytes(_CODEC.decompress(memoryview(stored)[_SIZE_BYTES:], size, asbytes=True))
+        return bytes((_SMALL if size < _LARGE_FROM else _LARGE).decompress(stored[_SIZE_BYTES:], size, asbytes=True))
     except (OSError, OverflowError, MemoryError) as error:
         raise DamagedError(f"a compressed record cannot be read: {error}") from error
