@@ -5,14 +5,24 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from benchmarks import accuracy, graphs, scale, service, streams
+from benchmarks import accuracy, graphs, release, scale, service, streams
 from benchmarks.measure import MissingError, Row
 from benchmarks.plot import bar_chart
 from tests.support import RINGWATCH
 
-_BESIDE_PEERS = (streams.baseline, streams.ratio, streams.snapml, graphs.boost, graphs.libraries)
+_BESIDE_PEERS = (streams.baseline, streams.ratio, streams.sparse, streams.snapml, graphs.boost, graphs.libraries)
 _OTHERS = (graphs.engines, graphs.stealing, graphs.torus, graphs.gpu, service.throughput, service.latency, service.soak)
-_BENCHMARKS = (*_BESIDE_PEERS, *_OTHERS, scale.window, scale.hub, scale.files, scale.startup, accuracy.ranking)
+_BESIDE_1_0 = (release.daemon, release.listing, release.busy, release.heavy, release.heaviest)
+_BENCHMARKS = (
+    *_BESIDE_PEERS,
+    *_BESIDE_1_0,
+    *_OTHERS,
+    scale.window,
+    scale.hub,
+    scale.files,
+    scale.startup,
+    accuracy.ranking,
+)
 
 
 def main() -> None:

@@ -69,6 +69,7 @@ def _real_scans() -> dict[str, Any]:
 
 def _built(name: str, folder: Path) -> Path:
     """The same program, printing its time with more digits."""
+    cases()
     source = re.sub(r"%\.\df", "%.5f", (SHARED / f"baseline/{name}.cpp").read_text())
     subprocess.run(
         ["g++", "-O2", "-std=c++17", "-x", "c++", "-", "-o", folder / name], input=source, text=True, check=True
@@ -111,6 +112,27 @@ def ratio(folder: Path) -> Iterator[Row]:
         command = [program, args.window, args.max_length, *(int(100 * end) for end in args.hop_ratio)]
         ours, theirs, _, speedup = _beside(known[name], command, np.column_stack((rows, cents)))
         yield Row(name, ours, theirs, speedup, target=target)
+
+
+def sparse(folder: Path) -> Iterator[Row]:
+    """Like a site's messages: accounts of very unequal activity that come and go, and some answers."""
+    program, rng, size = _built("baseline", folder), np.random.default_rng(1), 2_000_000
+    sources, targets = (
+        np.arange(size) // 5000 + (400_000 ** rng.random(size) ** power).astype(int) for power in (0.9, 0.5)
+    )
+    answers = np.flatnonzero(rng.random(size) < 0.05)[100:]
+    asked = answers - rng.integers(1, 1000, len(answers))
+    sources[answers], targets[answers] = targets[asked], sources[asked]
+    rows = np.column_stack((sources, targets, 1_200_000_000 + 20 * np.arange(size)))
+    np.savetxt(folder / "sparse.txt", rows, "%d")
+    for hours in (10, 40):
+        case = {
+            "args": ["scan", str(folder / "sparse.txt"), "--rule", "temporal", "--window", f"{hours}h"],
+            "expect": {},
+        }
+        case["expect"] = {"cycles": run_case(case)["cycles"]}
+        ours, theirs, _, speedup = _beside(case, [program, "temporal", 3600 * hours, 0], rows)
+        yield Row(f"generated, sparse, {hours}h: {case['expect']['cycles']:,} cycles", ours, theirs, speedup, target=3)
 
 
 def _snapml_rate(args: Any, rows: np.ndarray, size: int) -> tuple[float, int]:

@@ -2,7 +2,7 @@
 
 from detectors._native import tables
 from detectors._native.integers import mix
-from detectors._native.jit import compile_imported, inline, kernel, routine
+from detectors._native.jit import brief_kernel, compile_imported, inline, routine
 from detectors._native.memory import Floats, Int64s, Struct
 
-__all__ = ["Floats", "Int64s", "Struct", "compile_imported", "inline", "kernel", "mix", "routine", "tables"]
+__all__ = ["Floats", "Int64s", "Struct", "brief_kernel", "compile_imported", "inline", "mix", "routine", "tables"]

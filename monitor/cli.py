@@ -12,6 +12,7 @@ from typing import Any
 from monitor import __version__
 from monitor.errors import FatalError, UsageError
 from monitor.inputs.mapping import PRESETS, TIME_UNITS, parse_columns
+from monitor.service import interpreter
 from monitor.units import parse_amount, parse_duration, parse_encoding, parse_ratio, parse_size, parse_time_zone
 
 _CIRCUIT_ENGINES = ("auto", "johnson", "read-tarjan", "gupta-suzumura", "v-fec", "t-fec")
@@ -256,8 +257,11 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(argv)
     module, function = args.handler.split(".")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # or its idle threads spin while NumPy loads
+    interpreter.calm_the_collector()
     try:
         getattr(importlib.import_module(f"monitor.commands.{module}"), function)(args)
+        interpreter.calm_the_collector()
         sys.stdout.flush()
     except FatalError as error:
         print(f"ringwatch: {error}", file=sys.stderr)

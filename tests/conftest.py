@@ -1,13 +1,8 @@
-import subprocess
-import sys
-
 import pytest
 
 from tests.peers import HttpPeer, Registry
 from tests.real.clients import Kafka
-from tests.support import ROOT, Daemon, need, need_jars, tool
-
-RELEASE_1_0 = "12f7a02"
+from tests.support import Daemon, need, need_jars, tool, unpack_release_1_0
 
 
 @pytest.fixture
@@ -35,12 +30,8 @@ def broker(tmp_path_factory):
 @pytest.fixture(scope="session")
 def release_1_0(tmp_path_factory):
     """The command of release 1.0, from the repository's history."""
-    folder = tmp_path_factory.mktemp("release-1.0")
-    archive = subprocess.run([tool("git"), "-C", ROOT, "archive", RELEASE_1_0], capture_output=True)
-    need(not archive.returncode, "the repository's history")
-    subprocess.run([tool("tar"), "-x", "-C", folder], input=archive.stdout, check=True)
-    start = f"import sys; sys.path.insert(0, {str(folder)!r}); from monitor.cli import main; sys.exit(main())"
-    return [sys.executable, "-c", start]
+    tool("git")
+    return need(unpack_release_1_0(tmp_path_factory.mktemp("release-1.0")), "the repository's history")
 
 
 @pytest.fixture

@@ -48,8 +48,8 @@ def _source_digest(folder: Path) -> str:
     return digest.hexdigest()[:16]
 
 
-def _compile(function: Callable[..., Any], **options: object) -> tuple[Any, tuple[Any, ...]]:
-    dispatcher = njit(function, nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True, **options)
+def _compile(function: Callable[..., Any], nogil: bool = True, **options: object) -> tuple[Any, tuple[Any, ...]]:
+    dispatcher = njit(function, nogil=nogil, error_model="numpy", _nrt=False, no_cfunc_wrapper=True, **options)
     declared = tuple(numba_type(parameter.annotation) for parameter in inspect.signature(function).parameters.values())
     # One specialisation per function: Numba would otherwise compile another for each literal argument.
     template_for = dispatcher.get_call_template
@@ -72,9 +72,9 @@ def _without_collector(compile_for: Callable[[Any], object]) -> Callable[[Any], 
     return compile_undisturbed
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, nogil: bool = True) -> Function:
     """Compile a function that Python calls. It runs without the GIL and is cached on disk."""
-    dispatcher, declared = _compile(function)
+    dispatcher, declared = _compile(function, nogil)
     dispatcher.compile = _without_collector(dispatcher.compile)
     folder = Path(inspect.getfile(function)).parent
     if root := _cache_root():
@@ -85,6 +85,11 @@ def kernel(function: Function) -> Function:
             config.CACHE_DIR = usual
     _KERNELS.append((folder.name, lambda: dispatcher.compile(declared)))
     return cast(Function, dispatcher)
+
+
+def brief_kernel(function: Function) -> Function:
+    """Like `kernel`, for one that is over sooner than it could get the GIL back."""
+    return kernel(function, nogil=False)
 
 
 def routine(function: Function) -> Function:

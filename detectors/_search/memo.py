@@ -11,7 +11,7 @@ from detectors._search.graph import Graph, weight
 
 MOST_VERTICES = 1024
 
-_MOST_WORDS = 1 << 22  # of results; then all are forgotten
+_MOST_WORDS = 1 << 23  # of results; then all are forgotten
 _FIRST_BITS = 10
 _NEXT, _LENGTH, _PATHS, _KEY = range(4)  # a result; after its key, the paths and the ways for 1 to `_LENGTH` hops
 _VERTEX, _CURSOR, _END, _FACTOR, _COUNTS, _REMAINING, _LONGEST, _FRAME = range(8)
@@ -37,13 +37,17 @@ class Memo(Struct):
 
     sets: Int64s  # per place: the vertices that can follow it at all; without times, only its successors
     predecessors: Int64s
-    seen: Int64s  # scratch, like the next
+    neighbours: Int64s  # either way
+    seen: Int64s  # scratch, like the next three
     todo: Int64s
+    once: Int64s
+    twice: Int64s
     starts: Int32s  # per vertex of a timed graph: its first position. It has one more than members
     member: Int32s  # per position
     head: Int32s
     onward: Int32s  # the head's first position that can follow
     twin: Int32s  # the arc's previous position, or -1
+    alike: Int32s  # how many of the arc's positions from this one on have the same `onward`
     longest: Int32s
     order: Int32s  # scratch, like the next two
     arc_of: Int32s
@@ -60,14 +64,16 @@ def _fill(vector: Int64s, start: int, count: int, value: int) -> None:
 @routine
 def _index_untimed(graph: Graph, memo: Memo) -> None:
     width = memo.width
-    for sets in (memo.sets, memo.predecessors):
-        sets.reserve(graph.order * width)
+    for sets in (memo.sets, memo.predecessors, memo.neighbours):
+        sets.reserve(graph.order * width + 1)
         _fill(sets, 0, graph.order * width, 0)
     for tail in range(graph.order):
         for arc in range(graph.offsets[tail], graph.offsets[tail + 1]):
             head = graph.heads[arc]
             memo.sets[tail * width + (head >> 6)] |= 1 << (head & 63)
             memo.predecessors[head * width + (tail >> 6)] |= 1 << (tail & 63)
+    for at in range(graph.order * width):
+        memo.neighbours[at] = memo.sets[at] | memo.predecessors[at]
 
 
 @routine
@@ -95,7 +101,7 @@ def _sort_members(graph: Graph, memo: Memo, count: int) -> None:
 def _index_timed(graph: Graph, memo: Memo) -> None:
     count, width, free = graph.first[graph.offsets[graph.order]], memo.width, memo.counts
     places = count + graph.order
-    for vector in (memo.starts, memo.member, memo.head, memo.onward, memo.twin, memo.longest):
+    for vector in (memo.starts, memo.member, memo.head, memo.onward, memo.twin, memo.alike, memo.longest):
         vector.reserve(places + 1)
     for vector in (memo.order, memo.arc_of, memo.tail_of):
         vector.reserve(count)
@@ -115,8 +121,11 @@ def _index_timed(graph: Graph, memo: Memo) -> None:
         while onward < memo.starts[head + 1] - 1 and graph.keys[memo.member[onward]] <= graph.keys[member]:
             onward += 1
         memo.member[place], memo.head[place], memo.onward[place], memo.twin[place] = member, head, onward, -1
+        memo.alike[place] = 1
         if member + 1 < graph.first[arc + 1]:
-            memo.twin[memo.tail_of[member + 1]] = place
+            later = memo.tail_of[member + 1]
+            memo.twin[later] = place
+            memo.alike[place] += memo.alike[later] * (memo.onward[later] == onward)
         memo.tail_of[member] = place  # for its twin, which comes after it here
         memo.longest[place] = max(memo.longest[place + 1], 1 + memo.longest[onward])
         for word in range(width):
@@ -201,25 +210,58 @@ def _add(memo: Memo, depth: int, result: int, factor: int, counts: int) -> int:
     return 2 + (length >> 1)
 
 
+@routine
+def _gather(memo: Memo, sets: Int64s) -> int:
+    """Add to `once` the sets of the vertices in `todo`, and to `twice` what it has already. Returns how many."""
+    width, once, twice, count = memo.width, memo.once, memo.twice, 0
+    for index in range(0, width, 2):
+        low, high, low_again, high_again, count = once[index], once[index + 1], twice[index], twice[index + 1], 0
+        for word in range(width):
+            bits = memo.todo[word]
+            while bits:
+                at, bits, count = (word << 6 | lowest_bit(bits)) * width + index, bits & (bits - 1), count + 1
+                low_again, low = low_again | (low & sets[at]), low | sets[at]
+                high_again, high = high_again | (high & sets[at + 1]), high | sets[at + 1]
+        once[index], once[index + 1], twice[index], twice[index + 1] = low, high, low_again, high_again
+    return count
+
+
 @inline
 def _spread(memo: Memo, sets: Int64s, root: int, key: int) -> int:
     """Keep in the key's set the vertices that `root` reaches within it. Returns how many."""
-    width, seen, todo, count, word = memo.width, memo.seen, memo.todo, 0, 0
+    width, seen, todo, count = memo.width, memo.seen, memo.todo, 0
     for index in range(width):
-        seen[index] = todo[index] = sets[root * width + index] & memo.keys[key + 1 + index]
-    while word < width:
-        if not todo[word]:
-            word += 1
-            continue
-        vertex, count = word << 6 | lowest_bit(todo[word]), count + 1
-        todo[word] &= todo[word] - 1
-        for index in range(width - 1, -1, -1):
-            new = sets[vertex * width + index] & memo.keys[key + 1 + index] & ~seen[index]
-            seen[index] |= new
-            todo[index] |= new
-            word = index if new and index < word else word
+        seen[index], memo.once[index] = 0, sets[root * width + index]
+    while True:
+        more = 0
+        for index in range(width):
+            todo[index] = memo.once[index] & memo.keys[key + 1 + index] & ~seen[index]
+            seen[index] |= todo[index]
+            more |= todo[index]
+        if not more:
+            break
+        count += _gather(memo, sets)
     for index in range(width):
         memo.keys[key + 1 + index] = seen[index]
+    return count
+
+
+@inline
+def _peel(memo: Memo, root: int, key: int) -> int:
+    """Take from the key's set the vertices that have only one neighbour to come from and go to. Returns the rest."""
+    width, count, is_changed = memo.width, 0, True
+    while is_changed:
+        for index in range(width):
+            first, last = memo.sets[root * width + index], memo.predecessors[memo.goal * width + index]
+            memo.once[index], memo.twice[index], memo.todo[index] = (
+                first | last,
+                first & last,
+                memo.keys[key + 1 + index],
+            )
+        count, is_changed = _gather(memo, memo.neighbours), False
+        for index in range(width):
+            is_changed |= memo.todo[index] & ~memo.twice[index] != 0
+            memo.keys[key + 1 + index] &= memo.twice[index]
     return count
 
 
@@ -246,8 +288,8 @@ def open_memo(graph: Graph, memo: Memo, start: int, goal: int, max_hops: int) ->
     memo.frames.reserve((max_hops + 2) * _FRAME)
     memo.keys.reserve((max_hops + 2) * (1 + memo.width))
     memo.sums.reserve((max_hops + 1) * memo.stride)
-    memo.seen.reserve(memo.width)
-    memo.todo.reserve(memo.width)
+    for scratch in (memo.seen, memo.todo, memo.once, memo.twice):
+        scratch.reserve(memo.width + 1)
     _fill(memo.sums, 0, (max_hops + 1) * memo.stride, 0)
     _fill(memo.keys, 1, memo.width, -1)
     memo.keys[0] = memo.starts[start] << 32 if graph.timed else 0
@@ -268,7 +310,11 @@ def run_memo(graph: Graph, memo: Memo, steps: int) -> int:
             continue
         frames[frame + _CURSOR], taken = at + 1, taken + 1
         head = memo.head[at] if graph.timed else graph.heads[at]
-        factor, counts = (1, -(memo.twin[at] < keys[key] >> 32)) if graph.timed else (weight(graph, at), -1)
+        factor, counts = (
+            (memo.alike[at], -(memo.twin[at] < keys[key] >> 32)) if graph.timed else (weight(graph, at), -1)
+        )
+        if not counts and memo.alike[memo.twin[at]] > 1:
+            continue
         if head == memo.goal:
             sums = depth * memo.stride
             memo.sums[sums], memo.sums[sums + 1] = memo.sums[sums] - counts, plus(memo.sums[sums + 1], factor)
@@ -285,8 +331,8 @@ def run_memo(graph: Graph, memo: Memo, steps: int) -> int:
                 continue
             longest = memo.longest[place]
         else:
-            taken += _spread(memo, memo.predecessors, memo.goal, child)
-            longest = 1 + _spread(memo, memo.sets, head, child)
+            taken += _spread(memo, memo.predecessors, memo.goal, child) + _spread(memo, memo.sets, head, child) >> 1
+            longest = 1 + _peel(memo, head, child)
         keys[child] = place << 32 | min(remaining - 1, longest)
         result = _recall(memo, child)
         if result:

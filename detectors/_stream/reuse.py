@@ -11,7 +11,7 @@ from detectors._stream.union import Union, restart
 from detectors._stream.window import NEVER
 
 _TRIAL_STEPS = 1 << 20
-_STEPS_PER_PATH = 8  # about what the plain search takes
+_TIMED_STEPS, _UNTIMED_STEPS = 8, 64  # of the memo's, in the time that the plain search takes for a path
 
 
 class Reuse(Struct):
@@ -65,7 +65,9 @@ def run_reuse(task: Task, reuse: Reuse, union: Union, tally: Tally, steps: int) 
     reuse.steps += taken
     if reuse.memo.depth < 0:
         _adopt(task, reuse, union, tally)
-    elif reuse.steps < _TRIAL_STEPS or reuse.memo.paths > reuse.steps // _STEPS_PER_PATH:
+    elif reuse.steps < _TRIAL_STEPS or reuse.memo.paths > reuse.steps // (
+        _TIMED_STEPS if task.temporal else _UNTIMED_STEPS
+    ):
         return taken
     reuse.is_running, reuse.due = False, NEVER
     return taken

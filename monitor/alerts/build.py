@@ -30,9 +30,6 @@ from monitor.alerts.records import encode
 from monitor.alerts.scoring import Scoring, judge
 from monitor.alerts.sums import Sums, sums_of
 
-HOPS_AT_ONCE = 65_536
-"""Findings are built in parts of this size, which bounds the memory for their text."""
-
 
 def _facts(found: Findings, payments: Payments, sums: Sums) -> Facts[Reals]:
     columns: list[Any] = [payments.time, payments.stamp, payments.amounts, payments.values, payments.assets]

@@ -16,7 +16,7 @@ _CSV_FIELDS = ("first_time", "last_time", "alert_count", "amount", "asset", "ret
 
 def _inert(cell: object) -> object:
     """A terminal obeys control characters. A spreadsheet runs a formula, unless an apostrophe leads it."""
-    if not isinstance(cell, str):
+    if not isinstance(cell, str) or (cell[:1].isalnum() and cell.isprintable()):
         return cell
     text = _CONTROL.sub(lambda match: repr(match[0])[1:-1], cell)
     return f"'{text}" if cell.lstrip().startswith(("=", "+", "-", "@")) else text

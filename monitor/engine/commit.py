@@ -2,12 +2,15 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from detectors.streams import ACCEPTED, DEFERRED, DUPLICATE, NEVER, Crew, Findings, Interrupted, Unrated
-from monitor.alerts.build import HOPS_AT_ONCE
+from monitor.alerts.batch import Alerts
+from monitor.alerts.builder import Builder
 from monitor.engine import owed
 from monitor.engine.backlog import Backlog
 from monitor.engine.delivery import Delivery, Progress
@@ -19,7 +22,7 @@ from monitor.engine.receipts import Receipt, Receipts
 from monitor.engine.rejects import Rejects
 from monitor.engine.shard import Verdicts
 from monitor.engine.windows import Windows
-from monitor.inputs.table import numbers
+from monitor.inputs.table import Numbers, numbers
 from monitor.service.health import Health
 from monitor.service.metrics import Metrics
 from monitor.settings.model import Settings
@@ -33,6 +36,12 @@ RELOADED = ("rules", "owners_file", "rates_file", "sweep")
 _ARRIVALS = "arrivals"
 
 
+class _Origin(NamedTuple):
+    shard: int
+    places: Callable[[Findings], list[int]]
+    may_be_early: bool
+
+
 class Engine:
     def __init__(self, database: Database, settings: Settings, crew: Crew, metrics: Metrics, health: Health) -> None:
         self.settings, self.last_entry = settings, outbox.last_id(database)
@@ -41,6 +50,7 @@ class Engine:
         self.memory = MemoryCap(settings.stream, metrics, health)
         self._database, self._metrics, self._health, self._is_searching = database, metrics, health, False
         self._place = notes.number(database, _ARRIVALS, 1)  # of the next row to come, among all that ever have
+        self._builder = Builder[_Origin]()
         self._windows = Windows(database, settings, crew, metrics, self._heartbeat)
         self._rejects, self._backlog = (
             Rejects(database, settings.stream, metrics),
@@ -76,39 +86,38 @@ class Engine:
         self._backlog.add(found.unfinished)
         self._publisher.publish(found.alerts, found.places, may_be_early)
 
-    def _report(self, shard: int, findings: Findings, place_of: Callable[[int], int], may_be_early: bool) -> None:
-        names, backlog = [rule.name for rule in self.settings.rules], self._backlog
-        for some in findings.parts(HOPS_AT_ONCE):
+    def _publish_built(self, built: Iterable[tuple[_Origin, Findings, Alerts]]) -> None:
+        terms = self._backlog.terms
+        for (shard, places, may_be_early), findings, alerts in built:
             self._heartbeat()
-            alerts, places = (
-                owed.judge(some, names, self.settings),
-                list(map(place_of, some.triggers("position").tolist())),
-            )
-            self._publish(
-                owed.with_follow_ups(shard, some, alerts, places, backlog.terms, backlog.has_room), may_be_early
-            )
+            found = owed.with_follow_ups(shard, findings, alerts, places(findings), terms, self._backlog.has_room)
+            self._publish(found, may_be_early)
+
+    def _report(self, origin: _Origin, findings: Findings) -> None:
+        names = [rule.name for rule in self.settings.rules]
+        self._publish_built(self._builder.put(origin, findings, names, list(map(self.settings.scoring_of, names))))
 
     def _take(self, delivery: Delivery) -> Verdicts:
         shard, times = self._windows.shards[delivery.shard], numbers(delivery.table, "time")
         first, positions = self._next_places(len(times)), numbers(delivery.table, "position")
-        places: dict[int, int] = {}
         reached = np.maximum(np.maximum.accumulate(times), shard.stream.clock)
         may_be_late = bool((times < reached - self.settings.stream.allowed_lateness).any())
 
-        def place_of(position: int) -> int:
-            if not places:
-                places.update(zip(positions.tolist(), range(first, first + len(positions)), strict=True))
-            return places.get(position, first)
+        def places_of(wanted: Numbers) -> list[int]:
+            if not len(positions):
+                return [first] * len(wanted)
+            order = np.argsort(positions, kind="stable")
+            rows = order[np.searchsorted(positions, wanted, "right", order) - 1]
+            return list((first + rows * (positions[rows] == wanted)).tolist())
 
-        def report(findings: Findings) -> None:
-            self._report(delivery.shard, findings, place_of, may_be_late)
-
+        origin = _Origin(delivery.shard, lambda findings: places_of(findings.triggers("position")), may_be_late)
         self._is_searching, shard.stream.unrated = True, (unrated := Unrated())
-        offered, verdicts = self._windows.take(delivery, report)
+        offered, verdicts = self._windows.take(delivery, partial(self._report, origin))
         self._is_searching = False
         if len(late := np.flatnonzero(verdicts == DEFERRED)) and (delivery.replayed or shard.assigned != frozenset()):
-            pairs = zip(*(numbers(offered.table, name)[late].tolist() for name in ("time", "position")), strict=True)
-            triggers = ((when, position, place_of(position)) for when, position in pairs)
+            self._publish_built(self._builder.drain())
+            when, where = (numbers(offered.table, name)[late] for name in ("time", "position"))
+            triggers = zip(when.tolist(), where.tolist(), places_of(where), strict=True)
             partitions = None if delivery.replayed else shard.assigned
             self._backlog.add(owed.first_searches(delivery.shard, triggers, partitions, self._backlog.terms))
         self._rejects.save(offered, verdicts)
@@ -130,6 +139,7 @@ class Engine:
             for delivery in held:
                 with self._metrics.search.time():
                     results.append(np.bincount(self._take(delivery), minlength=4))
+            self._publish_built(self._builder.drain())
             self._publisher.catch_up()
         for delivery, counts in zip(held, results, strict=True):
             self._metrics.transactions.inc(int(counts[ACCEPTED] + counts[DEFERRED]))
@@ -243,4 +253,5 @@ class Engine:
                     owed.takeover(self._database, 0, place, partitions, handover, shard.offsets, self._backlog.terms)
                     for partitions, handover in too_far_back
                 )
-                self._report(0, Findings.of(findings), lambda _: place, False)
+                self._report(_Origin(0, lambda some: [place] * len(some), False), Findings.of(findings))
+                self._publish_built(self._builder.drain())

@@ -1,9 +1,8 @@
 """One scan, as the command and the library both run it."""
 
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import pyarrow.compute as pc
 
 from detectors.streams import PAST_BYTES, SATURATED, Findings, Lookups, Past, Rule, usable_cores
 from monitor.alerts.batch import Alerts
-from monitor.alerts.build import HOPS_AT_ONCE, build_alerts
+from monitor.alerts.builder import Builder
 from monitor.alerts.casebook import CaseBook, Grouping
 from monitor.alerts.cases import CaseFile
 from monitor.alerts.scoring import Scoring
@@ -23,7 +22,6 @@ from monitor.scanning.search import Outcome, scan_table, stamped
 from monitor.units import DAY, by_length, format_time
 
 _MANY_TIES = 0.2
-_BUILT_AHEAD = 2
 
 
 def needed_fields(rule: Rule, lookups: Lookups | None) -> dict[str, str]:
@@ -136,14 +134,9 @@ class Scan:
 
 
 def judged(name: str, batches: Iterable[Findings], scoring: Scoring) -> Iterator[tuple[Findings, Alerts]]:
-    """Each batch's alerts are built on another thread, while the next is searched and the last is used."""
-    waiting = deque[tuple[Findings, Future[Alerts]]]()
-    with ThreadPoolExecutor(1, "alerts") as builder:
-        for some in (some for findings in batches for some in findings.parts(HOPS_AT_ONCE)):
-            waiting.append((some, builder.submit(build_alerts, some, [name], [scoring])))
-            while waiting and (len(waiting) > _BUILT_AHEAD or waiting[0][1].done()):
-                yield waiting[0][0], waiting.popleft()[1].result()
-        yield from ((some, alerts.result()) for some, alerts in waiting)
+    builder = Builder[None]()
+    ready = (it for findings in batches for it in builder.put(None, findings, [name], [scoring]))
+    return (it[1:] for it in chain(ready, builder.drain()))
 
 
 def ranked_cases(batches: Iterable[Alerts], grouping: Grouping) -> list[CaseFile]:

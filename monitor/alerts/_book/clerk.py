@@ -2,7 +2,7 @@
 
 import math
 
-from detectors.kernels import Floats, Int64s, Struct, inline, kernel, routine
+from detectors.kernels import Floats, Int64s, Struct, brief_kernel, inline, routine
 from monitor.alerts._book.shelf import (
     ACCOUNT,
     ACCOUNTS,
@@ -223,7 +223,7 @@ def _is_due(shelf: Shelf, clerk: Clerk, case: int) -> bool:
     )
 
 
-@kernel
+@brief_kernel
 def file_alerts(shelf: Shelf, docket: Docket, clerk: Clerk, stop: int, home: int) -> int:
     """Go on from `clerk.alert`, which goes to `home` unless that is 0.
 

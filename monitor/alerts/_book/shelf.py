@@ -1,6 +1,6 @@
 """The open cases, with their accounts and links as numbers. Cases are numbered from 1, and numbers are reused."""
 
-from detectors.kernels import Floats, Int64s, Struct, inline, kernel, mix, routine, tables
+from detectors.kernels import Floats, Int64s, Struct, brief_kernel, inline, mix, routine, tables
 
 KEPT = 5
 """Rings to a case."""
@@ -64,7 +64,7 @@ class Docket(Struct):
     link_count: int
 
 
-@kernel
+@brief_kernel
 def name_accounts(shelf: Shelf, docket: Docket, hops: int) -> None:
     docket.account.reserve(hops)
     for hop in range(hops):
@@ -78,7 +78,7 @@ def name_accounts(shelf: Shelf, docket: Docket, hops: int) -> None:
     shelf.accounts.reserve((shelf.names.top + 1) * ACCOUNT)
 
 
-@kernel
+@brief_kernel
 def forget_accounts(shelf: Shelf, docket: Docket, hops: int) -> None:
     for hop in range(hops):
         tables.let_go(shelf.names, docket.account[hop])
@@ -89,7 +89,7 @@ def is_hub(shelf: Shelf, account: int) -> bool:
     return shelf.accounts[account * ACCOUNT + NEIGHBOURS] > shelf.hub_neighbours
 
 
-@kernel
+@brief_kernel
 def open_case(shelf: Shelf, name: int, first: int, last: int) -> int:
     """Of two cases that suit an alert equally, the one with the lower name gets it."""
     if shelf.free_count:
@@ -213,7 +213,7 @@ def _close(shelf: Shelf, case: int) -> None:
     shelf.closed_count += 1
 
 
-@kernel
+@brief_kernel
 def close_before(shelf: Shelf, time: int) -> None:
     """Move to `closed` the cases that no alert from that time on can join. Their numbers are not yet free."""
     heap = shelf.heap
@@ -233,7 +233,7 @@ def close_before(shelf: Shelf, time: int) -> None:
         heap[2 * at], heap[2 * at + 1] = last, case
 
 
-@kernel
+@brief_kernel
 def restore(shelf: Shelf, docket: Docket, case: int, first: int, kept: int, end: int) -> None:
     """Give a case that has just been opened the docket's rings `first:end`. It keeps so many of the first."""
     shelf.mark += 1
