@@ -99,7 +99,7 @@ def _capped(program: list[Any], arguments: list[Any], cap: float) -> dict[str, A
 
 
 def busy(folder: Path) -> Iterator[Row]:
-    new, old = _programs(folder)
+    _, old = _programs(folder)
     for accounts, kind in ((2, "temporal"), (3, "temporal"), (3, "bounded")):
         rule = "--rule", kind, "--window", "24h", "--max-length", 6
         few, many = (["scan", _busy_file(folder, accounts, size), *rule] for size in (20_000, 200_000))

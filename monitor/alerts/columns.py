@@ -1,6 +1,7 @@
 """Write JSON a column at a time. A column is an Arrow array of large strings, each a piece of JSON."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from hashlib import blake2b
 from typing import Any
 
@@ -15,6 +16,7 @@ Column = Any
 TEXT, BYTES = pa.large_string(), pa.large_binary()
 
 
+@lru_cache(maxsize=256)
 def _scalar(text: str) -> Any:
     return pa.scalar(text, TEXT)
 

@@ -89,7 +89,7 @@ class Daemon:
         await in_own_thread(compile_book)
         crew = stack.enter_context(contextlib.closing(Crew(self._threads)))
         engine = await asyncio.to_thread(Engine, database, settings, crew, self._metrics, self._health)
-        self._pipeline = stack.enter_context(contextlib.closing(Pipeline(engine, self._wake_couriers)))
+        self._pipeline = stack.enter_context(contextlib.closing(Pipeline(engine, self._after_commit)))
         for sink in settings.sinks:
             made = parts.make_sink(sink, settings, page_url)
             stack.push_async_callback(made.close)
@@ -104,7 +104,9 @@ class Daemon:
         systemd.notify("READY=1")
         logs.info("ready", page=page_url)
 
-    def _wake_couriers(self) -> None:
+    def _after_commit(self) -> None:
+        if self._pipeline.engine.is_owing:
+            self._lane.wake.set()
         for courier in self._couriers:
             if courier.cursor.entry < self._pipeline.engine.last_entry:
                 courier.wake.set()

@@ -140,7 +140,7 @@ class Engine:
                 with self._metrics.search.time():
                     results.append(np.bincount(self._take(delivery), minlength=4))
             self._publish_built(self._builder.drain())
-            self._publisher.catch_up()
+            self._publisher.catch_up(if_many=True)
         for delivery, counts in zip(held, results, strict=True):
             self._metrics.transactions.inc(int(counts[ACCEPTED] + counts[DEFERRED]))
             self._metrics.deferred.inc(int(counts[DEFERRED]))
@@ -182,6 +182,8 @@ class Engine:
 
     def reload(self, settings: Settings) -> None:
         """Take over the rules, the owners and rates, the sweep, the scoring and the memory cap. The window stays."""
+        with self.committing():
+            self._publisher.catch_up()
         cap = {"max_memory": settings.stream.max_memory, "when_full": settings.stream.when_full}
         self.memory.settings = stream = self.settings.stream.model_copy(update=cap)
         taken = {name: getattr(settings, name) for name in (*RELOADED, "looked_up")}
@@ -200,9 +202,14 @@ class Engine:
         return self._receipts.cursors
 
     @property
+    def is_owing(self) -> bool:
+        """Whether there are searches for the background lane."""
+        return bool(self._backlog.waiting)
+
+    @property
     def is_working(self) -> bool:
         """Whether more may be published without any input."""
-        return bool(self._backlog.waiting or self._publisher.is_behind)
+        return self.is_owing or self._publisher.is_behind
 
     # What sources call.
 

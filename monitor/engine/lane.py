@@ -29,9 +29,12 @@ class Lane:
         self._threads, self._results, self._stopping = threads, queue.SimpleQueue[Result](), threading.Event()
         self._done: set[int] = set()  # but perhaps not yet committed
         self._made = self._collected = 0
+        self.wake = threading.Event()
+        """Set it while searches are waiting."""
 
     def stop(self) -> None:
         self._stopping.set()
+        self.wake.set()
 
     def collect(self) -> Iterator[Result]:
         for _ in range(self._results.qsize()):
@@ -70,5 +73,7 @@ class Lane:
             contextlib.closing(Crew(self._threads, 10 * SLICE_STEPS)) as crew,
             contextlib.closing(connect(self.settings.state_dir)) as database,
         ):
-            while not self._stopping.wait(0 if self.work(database, crew) else 0.1):
-                pass
+            while not self._stopping.is_set():
+                if not self.work(database, crew):
+                    self.wake.wait()
+                    self.wake.clear()

@@ -19,6 +19,7 @@ from monitor.store.searches import FIRST, FOLLOW_UP, TAKEOVER
 
 _LONGEST_WAIT_SECONDS = 60  # for an earlier search: nobody may be paged later than this on its account
 _FILED_AT_ONCE = 10_000
+_FEW = 64  # so few wait for the next round of chores, as filing them would hold up the next alerts
 
 
 class Publisher:
@@ -29,7 +30,7 @@ class Publisher:
     ) -> None:
         self.filing = Filing(database, settings, clock, heartbeat)
         self.is_behind = unfiled.has_any(database)
-        self._database, self._metrics = database, metrics
+        self._database, self._metrics, self._added = database, metrics, 0
 
     def _first_owed(self) -> int:
         since = time.time() - _LONGEST_WAIT_SECONDS
@@ -46,17 +47,18 @@ class Publisher:
             self._metrics.alerts.labels(rule).inc(count)
         if self.filing.settings.sweep:
             sweeps.remember(database, alerts)
-        if not (self.is_behind or may_be_early or self._first_owed() <= places[-1]):
+        if not (self.is_behind or may_be_early or len(alerts) < _FEW or self._first_owed() <= places[-1]):
             self.filing.file(alerts)
             return
         rows = zip(places, alerts.texts("id"), alerts.packed(), alerts.texts("supersedes"), strict=True)
         unfiled.add(
             database, [row[:3] for row in rows if not (row[3] and unfiled.replace(database, row[3], *row[1:3]))]
         )
-        self.is_behind = True
+        self.is_behind, self._added = True, self._added + len(alerts)
 
-    def catch_up(self) -> None:
-        if self.is_behind:
+    def catch_up(self, if_many: bool = False) -> None:
+        if self.is_behind and (self._added >= _FEW or not if_many):
+            self._added = 0
             self.filing.file(unfiled.take(self._database, self._first_owed(), _FILED_AT_ONCE))
             self.is_behind = unfiled.has_any(self._database)
 

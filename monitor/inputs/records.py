@@ -23,7 +23,7 @@ Problem = tuple[str, str]
 MAX_NESTING = 64
 DECODE_ERRORS = (ValueError, RecursionError)
 
-_UNIFORM_FROM = 300  # messages; for fewer, setting Arrow's reader up costs more than it saves
+_UNIFORM_FROM = 1001  # messages: Arrow's reader is the slower one, and pays only beside other threads
 _NOTHING, _LINE_BREAK = (pa.scalar(text, pa.large_string()) for text in ("", "\n"))
 _JSON_NUMBER = r"-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?"
 

@@ -1,9 +1,10 @@
 """The process that the daemon starts for a sweep. The job comes on standard input."""
 
-import os
 import sys
 
-os.nice(19)  # before the imports, which are a second of work
+from monitor.sweep import priority
+
+priority.lower()  # before the imports, which are a second of work
 
 import msgspec  # noqa: E402
 

@@ -2,7 +2,6 @@
 cut off or killed still says up to which length it is complete."""
 
 import contextlib
-import os
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,12 +13,14 @@ import numpy as np
 from detectors.graphs import Arcs, Problem, Solver, Totals, component_numbers, pose, read_logs, shortest_cycle
 from detectors.streams import Finding, Findings, Ring
 from gpu.devices import NoDeviceError, choose, device_of
+from monitor.alerts.batch import Alerts
 from monitor.alerts.build import build_alerts, circuit_key
 from monitor.errors import UsageError
 from monitor.inputs.table import numbers
 from monitor.store import sweeps
 from monitor.store.database import Database, connect_current, exclusive, explained, transaction
 from monitor.store.sweeps import Report
+from monitor.sweep import priority
 from monitor.sweep.job import Job
 from monitor.sweep.view import View, read_window
 from monitor.units import by_length, format_now, format_time
@@ -55,6 +56,9 @@ class _Sweep:
         alerts = build_alerts(Findings.of(findings), [self._job.name], [self._job.scoring])
         self.report |= {**news, "device": device_of(self._solver), "seconds": round(time.monotonic() - self._began, 3)}
         self.report["alerts"] += len(alerts)
+        priority.lower().submit(self._write, alerts).result()
+
+    def _write(self, alerts: Alerts) -> None:
         with transaction(self._database):
             sweeps.leave_alerts(self._database, alerts)
             self._number = sweeps.save_report(self._database, self._number, self.report)
@@ -137,7 +141,7 @@ class _Sweep:
 def sweep(job: Job) -> Report:
     """Run at the lowest priority and return the report. Its alerts wait in the store for the daemon."""
     state_dir, faults = Path(job.state_dir), list[str]()
-    os.nice(19)
+    priority.lower()
     with (
         explained(state_dir),
         contextlib.closing(connect_current(state_dir)) as database,
