@@ -19,7 +19,7 @@ from monitor.sources.payments import Payments
 from monitor.units import SECOND, format_time
 from tests.real.clients import Kafka
 from tests.real.java import JARS
-from tests.support import Daemon
+from tests.support import RINGWATCH, Daemon, unpack_release_1_0
 
 _PARTITIONS = 4
 _RULE = {"name": "round-trip", "kind": "temporal", "window": "24h", "max_length": 6}
@@ -173,23 +173,23 @@ def latency(folder: Path) -> Iterator[Row]:
         for _ in range(2):  # the first run warms the broker up
             topic = broker.topic()
             bare = _delays_ms(broker.address, topic, topic, 1)
-        results = {}
-        for during, more in (
-            ("", {}),
-            (", during sweeps", {"sweep": {"every": "1ms", "max_length": 30, "time_limit": "60s"}}),
-        ):
-            topic, alerts = broker.topic(), broker.topic()
-            daemon = _daemon(folder, broker, topic, alerts, **more).start()
-            try:
-                results[during] = _delays_ms(broker.address, topic, alerts, 1)
-                assert not more or daemon.query("SELECT 1 FROM sweeps")
-            finally:
-                daemon.stop()
-    for during, ours in results.items():
-        for percentile, target in ((50, None), (99, None if during else 20), (99.9, None)):
-            mine, peer = np.percentile(ours, percentile), np.percentile(bare, percentile)
+        old, results = unpack_release_1_0(folder), {}
+        sweeps = {"sweep": {"every": "1ms", "max_length": 30, "time_limit": "60s"}}
+        for during, more in (("", {}), (", during sweeps", sweeps)):
+            for program in filter(None, ([RINGWATCH], old)):
+                topic, alerts = broker.topic(), broker.topic()
+                daemon = _daemon(folder, broker, topic, alerts, **more).start(program=program)
+                try:
+                    results.setdefault(during, []).append(_delays_ms(broker.address, topic, alerts, 1))
+                    assert not more or daemon.query("SELECT 1 FROM sweeps")
+                finally:
+                    daemon.stop()
+    for during, delays in results.items():
+        for percentile, target in ((50, None), (99, 20)):
+            peer, mine, *earlier = (np.percentile(it, percentile) for it in (bare, *delays))
+            beside = f"broker alone: {peer:.1f} ms" + "".join(f"; 1.0: {it:.1f} ms" for it in earlier)
             work = f"produce to alert at 20k/s{during}: p{percentile}"
-            yield Row(work, f"{mine:.1f} ms", f"broker alone: {peer:.1f} ms", mine - peer, " ms more", target, True)
+            yield Row(work, f"{mine:.1f} ms", beside, mine - peer, " ms more", target, True)
 
 
 def soak(folder: Path) -> Iterator[Row]:

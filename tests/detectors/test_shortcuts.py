@@ -1,0 +1,77 @@
+"""Bundles and the memo at sizes that the naive reference cannot reach, against the plain search that it checks."""
+
+import random
+from dataclasses import replace
+
+import pytest
+
+from detectors._search.crew import Crew
+from detectors._stream.batch import Transaction, to_batch
+from detectors._stream.detector import Detector
+from detectors._stream.rule import Rule
+from detectors._stream.window import NEVER
+from tests.detectors.test_stream import ALONE, delayed, feed, payments
+
+
+def busy_stream(rng, count, busy, others=0, repeats=False):
+    def account():
+        return f"quiet{rng.randrange(others)}" if others and rng.random() < 0.03 else f"busy{rng.randrange(busy)}"
+
+    return [
+        Transaction(n // 2, 0, n, account(), account(), "" if repeats else f"t{n}", "5", rng.choice("xxxy"))
+        for n in range(count)
+    ]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_bundling_changes_no_finding_while_the_window_slides_or_is_evicted(seed):
+    rng = random.Random(seed)
+    kind, ties = rng.choice(["temporal", "temporal", "bounded"]), rng.choice(["strict", "sequence"])
+    rule = Rule(kind=kind, window_us=rng.choice([700, 1500]), max_length=4, ties=ties, same_asset=seed % 4 == 3)
+    arrivals = delayed(rng, busy_stream(rng, 4500, rng.choice([2, 3]), 6, seed % 3 == 0), rng.choice([0, 0, 2]))
+    bundled, plain = (
+        Detector([rule], crew, lateness_us=9, bundle_size=size) for crew, size in ((Crew(2), 64), (ALONE, NEVER))
+    )
+    for part in (arrivals[:3500], arrivals[3500:]):
+        expected = plain.feed(to_batch(part))
+        assert feed(rng, bundled, part) == expected and len(expected) > 300
+        assert bundled.window.bundles.payments > 500 and not plain.window.bundles.payments
+        for detector in (bundled, plain):
+            detector.expire()
+            detector.evict(300)
+
+
+def steps_for(rule, stream):
+    detector = Detector([rule], ALONE, counting=True)
+    detector.feed(to_batch(stream))
+    return detector._tasks[0][1][0].state.steps
+
+
+@pytest.mark.parametrize("kind", ["temporal", "bounded"])
+def test_ten_times_the_payments_among_three_accounts_take_about_ten_times_the_steps(kind):
+    rule = Rule(kind=kind, window_us=10**6, max_length=6)
+    few, many = (steps_for(rule, busy_stream(random.Random(1), count, 3)) for count in (10_000, 100_000))
+    assert many < 15 * few
+
+
+def test_gathering_counts_against_the_budget():
+    spokes = [hop for n in range(60_000) for hop in (("a", f"m{n}", 1), (f"m{n}", f"n{n}", 2), (f"o{n}", "b", 3))]
+    stream, rule = payments(*sorted(spokes, key=lambda hop: hop[2]), ("b", "a", 9)), Rule(kind="temporal", window_us=9)
+    for budget, completeness in ((None, []), (1000, [False])):
+        detector = Detector([replace(rule, budget_steps=budget)], ALONE, hub_degree=NEVER)
+        detector.insert(to_batch(stream))
+        assert [finding.complete for finding in detector.search(len(stream) - 1)] == completeness
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_memo_counts_and_lists_as_the_plain_search_does_beyond_one_word_of_vertices(seed):
+    rng, kind = random.Random(seed), ["temporal", "bounded"][seed % 2]
+    order, rows = rng.choice([70, 140, 200]), []
+    for vertex in range(order):
+        for step in [1, *rng.choices([-1, -1, -3, 1, 1], k=rng.randrange(3)), *[2] * (vertex % (order // 9) == 0)]:
+            rows.append((f"v{vertex}", f"v{vertex + step}", 9 * vertex + rng.randrange(9)))
+    stream = payments(*sorted(rows, key=lambda row: row[2]), (f"v{order}", "v0", 9 * order))
+    rule = Rule(kind=kind, window_us=10**6, max_length=rng.choice([order - 3, 999]), max_rings=3)
+    findings = Detector([rule], ALONE, reuse_steps=0).feed(to_batch(stream))
+    assert findings == Detector([replace(rule, engine="johnson")], ALONE).feed(to_batch(stream))
+    assert findings[-1].ring_count > 100
