@@ -33,7 +33,8 @@ class Texts(NamedTuple):
 
 @dataclass(frozen=True)
 class Columns:
-    """The fields of `Transaction`, for any number of rows. A name or an id has at most 1,024 bytes, an amount 128."""
+    """The fields of `Transaction`, for any number of rows. A name or an id has at most 1,024 bytes, an amount 128,
+    and what is kept 32,000."""
 
     time: NDArray[np.int64]
     sequence: NDArray[np.int64]
@@ -44,13 +45,18 @@ class Columns:
     amount: Texts
     asset: Texts
     stamp: NDArray[np.int64] | None = None
+    kept: Texts | None = None
 
     def __len__(self) -> int:
         return len(self.time)
 
+    @property
+    def _text_names(self) -> tuple[str, ...]:
+        return TEXT_COLUMNS if self.kept is None else (*TEXT_COLUMNS, "kept")
+
     def __getitem__(self, rows: slice) -> "Columns":
         start, stop, _ = rows.indices(len(self))
-        texts = {name: getattr(self, name) for name in TEXT_COLUMNS}
+        texts = {name: getattr(self, name) for name in self._text_names}
         parts: dict[str, Any] = {name: Texts(it.offsets[start : stop + 1], it.data) for name, it in texts.items()}
         stamp = None if self.stamp is None else self.stamp[start:stop]
         return Columns(
@@ -58,29 +64,27 @@ class Columns:
         )
 
     def transaction(self, row: int) -> Transaction:
-        source, target, name, amount, asset = (getattr(self, name).at(row) for name in TEXT_COLUMNS)
-        return Transaction(
-            int(self.time[row]), int(self.sequence[row]), int(self.position[row]), source, target, name, amount, asset
-        )
+        texts: dict[str, Any] = {name: getattr(self, name).at(row) for name in self._text_names}
+        return Transaction(int(self.time[row]), int(self.sequence[row]), int(self.position[row]), **texts)
 
     @staticmethod
     def of(transactions: Sequence[Transaction]) -> "Columns":
-        texts = {name: Texts.of(getattr(it, name) for it in transactions) for name in TEXT_COLUMNS}
+        texts = {name: Texts.of(getattr(it, name) for it in transactions) for name in (*TEXT_COLUMNS, "kept")}
         time, sequence, position = np.array([it[:3] for it in transactions], np.int64).reshape(-1, 3).T
         return Columns(time, sequence, position, stamp=None, **texts)
 
     @staticmethod
     def read(batch: Batch) -> "Columns":
-        texts = {name: Texts.read(getattr(batch, name), batch.size) for name in TEXT_COLUMNS}
+        texts = {name: Texts.read(getattr(batch, name), batch.size) for name in (*TEXT_COLUMNS, "kept")}
         time, sequence, position = (getattr(batch, name).read(batch.size) for name in NUMBER_COLUMNS)
         return Columns(time, sequence, position, stamp=None, **texts)
 
     def copy_to(self, batch: Batch, start: int, stop: int) -> None:
-        batch.size = stop - start
+        batch.size, batch.has_kept = stop - start, self.kept is not None and len(self.kept.data) > 0
         batch.stamp.view(batch.size)[:] = 0 if self.stamp is None else self.stamp[start:stop]
         for name in NUMBER_COLUMNS:
             getattr(batch, name).assign(getattr(self, name)[start:stop])
-        for name in TEXT_COLUMNS:
+        for name in self._text_names:
             offsets, data = getattr(self, name)
             getattr(batch, name).offsets.assign(offsets[start : stop + 1] - offsets[start])
             getattr(batch, name).data.assign(data[offsets[start] : offsets[stop]])

@@ -11,7 +11,7 @@ from typing import Any
 
 from monitor import __version__
 from monitor.errors import FatalError, UsageError
-from monitor.inputs.mapping import PRESETS, TIME_UNITS, parse_columns
+from monitor.inputs.mapping import PRESETS, TIME_UNITS, check_keep, parse_columns
 from monitor.service import interpreter
 from monitor.units import parse_amount, parse_duration, parse_encoding, parse_ratio, parse_size, parse_time_zone
 
@@ -55,6 +55,8 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--time-zone", type=_checked(parse_time_zone), default="UTC", help="of times without an offset")
     add("--date-order", choices=("mdy", "dmy"))
     add("--decimal-mark", choices=(".", ","), metavar=".|,")
+    columns = _checked(lambda text: check_keep(text.split(",")))
+    add("--keep", type=columns, default=[], metavar="A,B", help="further columns to show with each payment")
 
 
 def _add_lengths(add: Callable[..., object], least: int) -> None:
@@ -129,7 +131,9 @@ def _add_scan(parser: argparse.ArgumentParser) -> None:
 
 def _add_labels(parser: argparse.ArgumentParser, required: bool) -> None:
     add = parser.add_argument
-    add("--label", required=required, metavar="COLUMN[=A,B]", help="marks laundering: by these values, or by 1 or true")
+    either = parser.add_mutually_exclusive_group(required=required).add_argument
+    either("--label", metavar="COLUMN[=A,B]", help="marks laundering: by these values, or by 1 or true")
+    either("--verdicts", metavar="FILE", help="take the labels from what `ringwatch verdicts` has printed")
     add("--pattern", metavar="COLUMN", help="names the pattern to which a labelled payment belongs")
     add("--report", metavar="FILE.html", help="write the figures as a page, with a precision-recall plot")
 
@@ -249,6 +253,10 @@ def build_parser() -> argparse.ArgumentParser:
     backup = command("backup", "state.backup", "copy the store, also while the daemon runs")
     backup.add_argument("--config", required=True, metavar="FILE")
     backup.add_argument("folder", metavar="FOLDER", help="a new one, which can then serve as a state_dir")
+    verdicts = command("verdicts", "cases.verdicts", "print the payments of confirmed and dismissed cases, as labels")
+    verdicts.add_argument("--config", required=True, metavar="FILE")
+    move = command("move-cases", "cases.move_cases", "move the store's cases to the PostgreSQL of cases.database")
+    move.add_argument("--config", required=True, metavar="FILE")
     command("schema", "inspect.schema", "print the JSON Schema of an alert")
     command("compile", "service.compile_kernels", "compile all kernels now, so that later starts are quick")
     return parser

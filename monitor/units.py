@@ -54,6 +54,15 @@ def parse_time(text: str) -> int:
     return to_microseconds(datetime.fromisoformat(text))
 
 
+def parse_moment(text: str, name: str) -> int:
+    """A date or a time that a person gives for `name`, by default in UTC."""
+    try:
+        moment = datetime.fromisoformat(text.strip())
+        return to_microseconds(moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC))
+    except (ValueError, OverflowError):
+        raise ValueError(f"{name}: write a date or a time such as 2027-01-31 or 2027-01-31T12:00:00Z") from None
+
+
 def parse_amount(value: object) -> Decimal:
     if isinstance(value, bool) or not re.fullmatch(
         r"(\d{1,99}\.?\d{0,99}|\.\d{1,99})([eE][+-]?\d\d?)?", str(value), re.ASCII

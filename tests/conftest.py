@@ -2,6 +2,7 @@ import pytest
 
 from tests.peers import HttpPeer, Registry
 from tests.real.clients import Kafka
+from tests.real.postgres import Postgres, postgres_programs
 from tests.support import Daemon, need, need_jars, tool, unpack_release_1_0
 
 
@@ -32,6 +33,13 @@ def release_1_0(tmp_path_factory):
     """The command of release 1.0, from the repository's history."""
     tool("git")
     return need(unpack_release_1_0(tmp_path_factory.mktemp("release-1.0")), "the repository's history")
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    need(postgres_programs(), "PostgreSQL")
+    with Postgres() as running:
+        yield running
 
 
 @pytest.fixture

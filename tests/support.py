@@ -77,11 +77,11 @@ def toml(value):
     return f"[{', '.join(map(toml, value))}]" if isinstance(value, list) else json.dumps(value, default=str)
 
 
-def fetch(url, headers=None):
+def fetch(url, headers=None, method="GET", body=None):
     """The status and the text; status 0 if nothing listens."""
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     try:
-        with opener.open(urllib.request.Request(url, headers=headers or {}), timeout=20) as response:
+        with opener.open(urllib.request.Request(url, body, headers or {}, method=method), timeout=20) as response:
             return response.status, response.read().decode()
     except urllib.error.HTTPError as error:
         return error.code, error.read().decode()
@@ -165,7 +165,7 @@ class Daemon:
         self.launch(environment, **options).until(lambda: self.get("/readyz")[0] == 200, 200)
         return self
 
-    def until(self, condition, seconds=90):
+    def until(self, condition, seconds=int(os.environ.get("WAIT", 90))):
         def check():
             assert self.process.poll() is None, self.log
             return condition()
@@ -238,6 +238,21 @@ class Daemon:
 
     def get(self, path, headers=None):
         return fetch(f"http://127.0.0.1:{self.port}{path}", headers)
+
+    def send(self, path, body=None, headers=None, method="POST"):
+        """The status and the answer."""
+        data, headers = json.dumps(body).encode(), {"Content-Type": "application/json"} | (headers or {})
+        status, text = fetch(f"http://127.0.0.1:{self.port}/api/{path}", headers, method, data)
+        return status, json.loads(text)
+
+    def decide(self, case, **decision):
+        status, answer = self.send(f"cases/{case['id']}/verdict", decision)
+        assert status == 200, answer
+        return answer
+
+    def until_cases(self, count, query=""):
+        self.until(lambda: self.api(f"cases?{query}")["total"] >= count)
+        return self.api(f"cases?limit=500&{query}")["cases"]
 
     def api(self, path):
         status, text = self.get(f"/api/{path}")

@@ -19,7 +19,7 @@ ENV NUMBA_CPU_NAME=generic \
     RINGWATCH_HTTP__LISTEN=0.0.0.0:9464
 COPY --from=build /wheels /wheels
 COPY constraints.txt /wheels/
-RUN pip install --no-cache-dir --constraint /wheels/constraints.txt /wheels/*.whl \
+RUN pip install --no-cache-dir --constraint /wheels/constraints.txt "$(echo /wheels/*.whl)[postgres]" \
     && useradd --uid 10001 --no-create-home ringwatch \
     && install -d -o 10001 -g 10001 /var/lib/ringwatch /var/cache/ringwatch
 USER 10001:10001

@@ -36,6 +36,7 @@ from detectors._stream.window import (
     CACHED_TRANSACTIONS,
     IN,
     OUT,
+    PAGE_BITS,
     UNSEARCHED,
     Window,
     degree,
@@ -237,3 +238,14 @@ def restamp(window: Window, batch: Batch, start: int, stop: int) -> None:
     for row in range(start, stop):
         if batch.slot[row]:
             window.stamp[batch.slot[row]] = batch.stamp[row]
+
+
+@kernel
+def attach_kept(window: Window, door: Door, batch: Batch, start: int, stop: int) -> None:
+    """For rows that have just been admitted."""
+    window.kept.reserve((window.page_count + 1) << PAGE_BITS)
+    for row in range(start, stop):
+        if batch.slot[row] and _text_size(batch.kept, row):
+            size = pack(batch.kept, row, door.words, 1)
+            door.words[0] = size
+            window.kept[batch.slot[row]] = store_words(window.texts, door.words, 0, 1 + word_count(size))

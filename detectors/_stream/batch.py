@@ -35,6 +35,8 @@ class Transaction(NamedTuple):
     """Set by the window where rates are given: the amount times its rate, or empty."""
     stamp: int = 0
     """Set by a stream that has a `Past`: how it compares to those before it."""
+    kept: str = ""
+    """It travels along, and is no part of the content."""
 
     @property
     def vertices(self) -> tuple[str, str]:
@@ -61,6 +63,8 @@ class Batch(Struct):
     amount: Texts
     asset: Texts
     original: Texts  # where those differ: the real source, target and, with rates, amount, between `SEPARATOR`s
+    kept: Texts
+    has_kept: bool
     occurrence: Int64s  # set on export
     stamp: Int64s
     verdict: Bytes  # set on admission, like the next
@@ -111,6 +115,8 @@ def to_batch(transactions: Sequence[Transaction]) -> Batch:
     for name in TEXT_COLUMNS:
         fill_texts(getattr(batch, name), (getattr(seen, name) for seen, _ in rows))
     _fill_bytes(batch.original, [original for _, original in rows])
+    fill_texts(batch.kept, (it.kept for it in transactions))
+    batch.has_kept = any(it.kept for it in transactions)
     return batch
 
 
@@ -118,7 +124,8 @@ def to_transactions(batch: Batch) -> list[Transaction]:
     numbers = [getattr(batch, name).view(batch.size).tolist() for name in NUMBER_COLUMNS]
     texts = [_read_texts(getattr(batch, name), batch.size) for name in TEXT_COLUMNS]
     occurrences, stamps = (it.view(batch.size).tolist() for it in (batch.occurrence, batch.stamp))
-    transactions = list(map(Transaction, *numbers, *texts, occurrences, repeat(""), repeat(""), repeat(None), stamps))
+    more = occurrences, repeat(""), repeat(""), repeat(None), stamps, _read_texts(batch.kept, batch.size)
+    transactions = list(map(Transaction, *numbers, *texts, *more))
     offsets = batch.original.offsets.view(batch.size + 1)
     data = batch.original.data.view(offsets[-1]).tobytes()
     for row, (start, end) in enumerate(pairwise(offsets.tolist() if data else ())):

@@ -3,15 +3,15 @@
 from detectors._native.integers import plus
 from detectors._native.jit import inline, kernel, routine
 from detectors._native.memory import Int32s, Int64s, Struct
+from detectors._stream import ranking
 from detectors._stream.report import Report
-from detectors._stream.window import Window, precedes
+from detectors._stream.window import Window
 
 SERIAL, RULE, TRIGGER, RINGS, CYCLES, PICKS, FIRST_PICK, FIRST_RING, FINDING = range(9)
 """A finding's fields. `PICKS` is as in a report, and each pick is a serial and a row in `picks`."""
 FIRST_HOP, RANK, WAYS, RING = range(4)
 
 _NEXT, _RULE, _KEEP, _WORDS, _SLOTS, _RECORD = range(6)
-_LENGTH, _RANK, _WAYS, _AT, _CANDIDATE = range(5)
 _RECENT = 1 << 14
 
 
@@ -34,8 +34,7 @@ class Collation(Struct):
     record_count: int
     first: Int32s  # per serial, a list of its records, from 1
     last: Int32s
-    candidates: Int64s
-    order: Int32s
+    ranked: ranking.Ranking
     recent: Int32s  # rows, by the low bits of their slots
 
 
@@ -81,48 +80,22 @@ def _row(collation: Collation, slot: int) -> int:
 
 
 @routine
-def _comes_first(window: Window, collation: Collation, a: int, b: int) -> bool:
-    candidates, slots = collation.candidates, collation.taken.slots
-    for field in (_LENGTH, _RANK):
-        if candidates[a + field] != candidates[b + field]:
-            return candidates[a + field] < candidates[b + field]
-    for hop in range(candidates[a + _LENGTH]):
-        if slots[candidates[a + _AT] + hop] != slots[candidates[b + _AT] + hop]:
-            return precedes(window, slots[candidates[a + _AT] + hop], slots[candidates[b + _AT] + hop])
-    return False
-
-
-@routine
-def _sink(window: Window, collation: Collation, at: int, count: int) -> None:
-    order = collation.order
-    while 2 * at + 1 < count:
-        child = 2 * at + 1
-        child += child + 1 < count and _comes_first(window, collation, order[child + 1], order[child])
-        if not _comes_first(window, collation, order[child], order[at]):
-            break
-        order[at], order[child], at = order[child], order[at], child
-
-
-@routine
-def _list_rings(window: Window, collation: Collation, count: int, keep: int) -> None:
-    """The first of the candidates, out of a heap."""
-    order, candidates = collation.order, collation.candidates
-    order.reserve(count)
-    for at in range(count):
-        order[at] = at * _CANDIDATE
-    for at in range(count // 2 - 1, -1, -1):
-        _sink(window, collation, at, count)
-    for left in range(count - 1, max(count - keep, 0) - 1, -1):
-        best, order[0], ring = order[0], order[left], collation.ring_count * RING
-        _sink(window, collation, 0, left)
+def _list_rings(window: Window, collation: Collation, keep: int) -> None:
+    candidates = collation.ranked.candidates
+    for _ in range(min(collation.ranked.count, keep)):
+        best, ring = ranking.take_first(window, collation.ranked, collation.taken.slots), collation.ring_count * RING
         collation.ring_count += 1
         collation.rings.reserve(ring + 2 * RING)
-        collation.rings[ring + FIRST_HOP], collation.rings[ring + RANK] = collation.hop_count, candidates[best + _RANK]
-        collation.rings[ring + WAYS] = candidates[best + _WAYS]
-        collation.hops.reserve(collation.hop_count + candidates[best + _LENGTH])
-        for at in range(candidates[best + _AT], candidates[best + _AT] + candidates[best + _LENGTH]):
+        collation.rings[ring + FIRST_HOP], collation.rings[ring + RANK] = (
+            collation.hop_count,
+            candidates[best + ranking.RANK],
+        )
+        collation.rings[ring + WAYS], first = candidates[best + ranking.WAYS], candidates[best + ranking.AT]
+        collation.hops.reserve(collation.hop_count + candidates[best + ranking.LENGTH])
+        for at in range(first, first + candidates[best + ranking.LENGTH]):
             collation.hops[collation.hop_count] = _row(collation, collation.taken.slots[at])
             collation.hop_count += 1
+    collation.ranked.count = 0
 
 
 @routine
@@ -134,7 +107,7 @@ def _merge(window: Window, collation: Collation, number: int) -> int:
         collation.findings,
         collation.count * FINDING,
     )
-    rule, keep, count = records[number * _RECORD + _RULE], records[number * _RECORD + _KEEP], 0
+    rule, keep = records[number * _RECORD + _RULE], records[number * _RECORD + _KEEP]
     collation.count += 1
     findings.reserve(at + 2 * FINDING)
     findings[at + SERIAL], findings[at + RULE] = words[records[number * _RECORD + _WORDS]], rule
@@ -152,13 +125,11 @@ def _merge(window: Window, collation: Collation, number: int) -> int:
             collation.picks.reserve(pick + 2)
             collation.picks[pick], collation.picks[pick + 1] = words[word], _row(collation, collation.taken.slots[slot])
             collation.pick_count, word, slot = collation.pick_count + 1, word + 1, slot + 1
-        collation.candidates.reserve((count + listed) * _CANDIDATE)
-        for candidate in range(count * _CANDIDATE, (count + listed) * _CANDIDATE, _CANDIDATE):
-            for field in (_LENGTH, _RANK, _WAYS):
-                collation.candidates[candidate + field] = words[word + field]
-            collation.candidates[candidate + _AT], slot, word = slot, slot + words[word], word + 3
-        number, count = records[number * _RECORD + _NEXT], count + listed
-    _list_rings(window, collation, count, keep)
+        for _ in range(listed):
+            ranking.enter(window, collation.ranked, collation.taken.slots, words, word, slot)
+            slot, word = slot + words[word], word + 3
+        number = records[number * _RECORD + _NEXT]
+    _list_rings(window, collation, keep)
     return number
 
 

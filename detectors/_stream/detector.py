@@ -10,7 +10,7 @@ from detectors._native.integers import SATURATED
 from detectors._native.tables import Texts
 from detectors._search.crew import Crew
 from detectors._static.solve import histogram
-from detectors._stream.admission import Door, admit
+from detectors._stream.admission import Door, admit, attach_kept
 from detectors._stream.batch import PARTITION_BITS, Batch, Transaction, fill_texts, to_batch
 from detectors._stream.collation import Collation, take_report
 from detectors._stream.expiry import QUORUM, evict, expire
@@ -139,6 +139,9 @@ class Detector:
         )
         door.retention, door.ceiling = self.retention_us, self.ceiling
         admit(self.window, self._filters, door, batch, start, stop)
+        if batch.has_kept:
+            self.window.has_kept = True
+            attach_kept(self.window, door, batch, start, stop)
         return first
 
     def search(self, first_serial: int) -> Findings:

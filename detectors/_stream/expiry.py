@@ -10,6 +10,7 @@ from detectors._native.tables import (
     prefetch_name,
     release,
     unlink,
+    word_count,
 )
 from detectors._stream.bundles import leave
 from detectors._stream.window import (
@@ -21,6 +22,7 @@ from detectors._stream.window import (
     bundle_of,
     delist,
     give_back_slot,
+    kept_block,
     prefetch_lists,
     slot_of,
     span,
@@ -85,6 +87,11 @@ def _remove(window: Window, slot: int) -> None:
         unlink(window.identities, slot)
     words = text_words(window, slot)
     release(window.texts, words, words, window.text[slot])
+    block = kept_block(window, slot)
+    if block:
+        size = 1 + word_count(window.texts.words[block])
+        release(window.texts, size, size, block)
+        window.kept[slot] = 0
     let_go_names(window, source, target, window.asset[slot])
     give_back_slot(window, slot)
 

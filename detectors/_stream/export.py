@@ -12,6 +12,7 @@ from detectors._stream.window import (
     bundle_of,
     degree,
     entry_slot,
+    kept_block,
     original_at,
     serial_of,
     span,
@@ -51,7 +52,7 @@ def export(window: Window, collation: Collation, batch: Batch) -> None:
     batch.size = count
     for numbers in (batch.time, batch.sequence, batch.position, batch.stamp, batch.occurrence):
         numbers.reserve(count)
-    for texts in (batch.source, batch.target, batch.id, batch.amount, batch.asset, batch.original):
+    for texts in (batch.source, batch.target, batch.id, batch.amount, batch.asset, batch.original, batch.kept):
         texts.offsets.reserve(count + 1)
     for row in range(count):
         slot = slots[row]
@@ -65,3 +66,5 @@ def export(window: Window, collation: Collation, batch: Batch) -> None:
         unpack(window.texts.words, at, id_size, batch.id, row)
         unpack(window.texts.words, at + word_count(id_size), window.amount_size[slot], batch.amount, row)
         unpack(window.texts.words, original_at(window, slot), window.original_size[slot], batch.original, row)
+        block = kept_block(window, slot)
+        unpack(window.texts.words, block + 1, window.texts.words[block] if block else 0, batch.kept, row)

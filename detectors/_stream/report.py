@@ -1,15 +1,19 @@
 """What a thread writes down when a search ends, with one real cycle for each ring that it kept."""
 
+from detectors._native.integers import plus
 from detectors._native.jit import inline, routine
 from detectors._native.memory import Bytes, Int32s, Int64s, Struct
 from detectors._search.decimals import ratio_allows
 from detectors._search.graph import Graph, arc_between
 from detectors._search.tally import KEPT_FIELDS, Tally
+from detectors._stream import ranking
 from detectors._stream.abridging import Abridger, choose_evidence
 from detectors._stream.picks import GOAL, Picks
 from detectors._stream.rule import Task
 from detectors._stream.union import Union
 from detectors._stream.window import Window, serial_of
+
+_RINGS, _CYCLES, _LISTED, _PICKS, _HEAD = range(1, 6)
 
 
 class Report(Struct):
@@ -24,7 +28,11 @@ class Report(Struct):
     size: int
     slots: Int64s
     slot_count: int
-    arcs: Int32s  # scratch
+    last: int  # where the last record starts in `words`
+    last_slots: int
+    ranked: ranking.Ranking  # scratch, like the rest
+    spare: Int64s
+    arcs: Int32s
     possible: Bytes
 
 
@@ -70,6 +78,26 @@ def _write_evidence(union: Union, tally: Tally, report: Report, at: int, hops: i
 
 
 @routine
+def _trim(window: Window, report: Report, keep: int) -> None:
+    """Leave the last record only the rings that may be listed."""
+    ranked, words, slots, slot = report.ranked, report.words, report.slots, report.last_slots + 1
+    for word in range(report.last + _HEAD, report.size, 3):
+        ranking.enter(window, ranked, slots, words, word, slot)
+        slot += words[word]
+    report.spare.reserve(slot - report.last_slots)
+    report.size, words[report.last + _LISTED], size = report.last + _HEAD, keep, 0
+    for _ in range(keep):
+        best = ranking.take_first(window, ranked, slots)
+        for field in range(ranking.AT):
+            _write(report, ranked.candidates[best + field])
+        for hop in range(ranked.candidates[best + ranking.LENGTH]):
+            report.spare[size], size = slots[ranked.candidates[best + ranking.AT] + hop], size + 1
+    for at in range(size):
+        slots[report.last_slots + 1 + at] = report.spare[at]
+    report.slot_count, ranked.count = report.last_slots + 1 + size, 0
+
+
+@routine
 def write_record(
     window: Window,
     task: Task,
@@ -80,11 +108,20 @@ def write_record(
     pick_count: int,
     report: Report,
 ) -> None:
-    for word in (serial_of(window, union.trigger), tally.paths, tally.ways, tally.kept_count, pick_count):
-        _write(report, word)
-    report.slots.reserve(report.slot_count + 1 + max(pick_count, 0))
-    report.slots[report.slot_count] = union.trigger
-    report.slot_count += 1
+    """A late trigger has a search for each closing transaction. Those that follow each other share a record."""
+    words, serial = report.words, serial_of(window, union.trigger)
+    if not report.size or pick_count or words[report.last] != serial or words[report.last + _PICKS]:
+        report.last, report.last_slots = report.size, report.slot_count
+        for field in range(_HEAD):
+            _write(report, pick_count if field == _PICKS else 0 if field else serial)
+        report.slots.reserve(report.slot_count + 1 + max(pick_count, 0))
+        report.slots[report.slot_count] = union.trigger
+        report.slot_count += 1
+    elif words[report.last + _LISTED] >> 2 > task.keep:
+        _trim(window, report, task.keep)
+    words[report.last + _RINGS] = plus(words[report.last + _RINGS], tally.paths)
+    words[report.last + _CYCLES] = plus(words[report.last + _CYCLES], tally.ways)
+    words[report.last + _LISTED] += tally.kept_count
     for pick in range(pick_count):
         report.slots[report.slot_count] = picks.slots[pick]
         report.slot_count += 1

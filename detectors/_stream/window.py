@@ -56,6 +56,8 @@ class Window(Struct):
     id_size: Int16s
     amount_size: Bytes
     original_size: Int16s
+    kept: Int32s  # only with `has_kept`: a block in `texts` with a size and a text, or 0
+    has_kept: bool
 
     texts: Pool
     identities: Chains  # the slots that have an id, by a hash of their content
@@ -114,6 +116,11 @@ def text_words(window: Window, slot: int) -> int:
 
 
 @inline
+def kept_block(window: Window, slot: int) -> int:
+    return window.kept[slot] if window.has_kept else 0
+
+
+@inline
 def precedes(window: Window, a: int, b: int) -> bool:
     """Event order of two slots."""
     if window.time[a] != window.time[b]:
@@ -133,6 +140,7 @@ def _open_page(window: Window) -> None:
     else:
         page = window.page_count = window.page_count + 1  # from 1, so that no slot is 0
         slots = (page + 1) << PAGE_BITS
+        window.kept.reserve(slots * window.has_kept)
         window.page_serial.reserve(page + 1)
         window.page_alive.reserve(page + 1)
         window.source.reserve(slots)

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from monitor.alerts.columns import BYTES, TEXT, Column, bytes_of, items_of
+from monitor.alerts.columns import BYTES, TEXT, Column, bytes_of, items_of, lists_of
 from monitor.alerts.facts import Reals
 from monitor.alerts.records import Alert, decode_alert
 from monitor.alerts.scoring import MEASURES
@@ -81,6 +81,11 @@ class Alerts:
         return np.repeat(np.arange(len(self)), np.diff(self.first_ring))
 
     @property
+    def accounts(self) -> list[str]:
+        """Of all rings, each once."""
+        return items_of(self.rings.field("accounts").flatten().unique())
+
+    @property
     def measures(self) -> Reals:
         """A row for each ring."""
         return np.frombuffer(bytes_of(self.rings.field("measures")), "<f8").reshape(-1, len(MEASURES))
@@ -91,6 +96,14 @@ class Alerts:
 
     def records(self) -> list[Alert]:
         return list(map(decode_alert, self.texts("line")))
+
+    def where(self, is_kept: NDArray[np.bool_]) -> "Alerts":
+        return Alerts(self._table.filter(is_kept))
+
+    def with_rings(self, is_kept: NDArray[np.bool_]) -> "Alerts":
+        """For filing: their lines and counts stay."""
+        rings = lists_of(self.rings.filter(is_kept), np.append(0, np.cumsum(is_kept))[self.first_ring])
+        return Alerts(self._table.set_column(SCHEMA.get_field_index("rings"), "rings", rings))
 
     def packed(self) -> list[bytes]:
         """Each by itself, for the store."""

@@ -13,7 +13,7 @@ from detectors.kernels import compile_imported
 from detectors.streams import NEVER
 from monitor.alerts._book import clerk, shelf
 from monitor.alerts.batch import Alerts
-from monitor.alerts.cases import CaseFile, FiledRing
+from monitor.alerts.cases import CaseFile, FiledRing, case_number
 from monitor.alerts.columns import Column, bytes_of, column_of, digest, iso_times, items_of, offsets_of
 from monitor.alerts.records import Event
 from monitor.alerts.scoring import is_classic_label
@@ -99,7 +99,7 @@ class CaseBook:
         return whole, reals
 
     def _put_on_shelf(self, case: CaseFile) -> int:
-        number = shelf.open_case(self._shelf, int(case.id, 16) - 2**63, case.first_us, case.last_us)
+        number = shelf.open_case(self._shelf, case_number(case.id), case.first_us, case.last_us)
         self._open[number], self._numbers[case.id] = case, number
         return number
 

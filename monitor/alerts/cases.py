@@ -15,6 +15,16 @@ WEIGHTS = {**NAMED[CLASSIC], "repetition": REPETITION_POINTS}
 _first_signals = struct.Struct(f"<{len(NAMED[CLASSIC])}d").unpack_from
 
 
+def case_number(case_id: str) -> int:
+    """Numbers sort as the ids do, which are 16 hexadecimal digits."""
+    return int(case_id, 16) - 2**63
+
+
+def graver_from(points: float, amount: float) -> tuple[float, float]:
+    """A case of this gravity has grown graver once it has either of these."""
+    return points + 10, amount * 10 or math.inf
+
+
 class FiledRing(msgspec.Struct, array_like=True, gc=False):
     """With all that went into its score, so that this can be explained whatever the settings are by then.
 

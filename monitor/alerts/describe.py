@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from itertools import islice
 
+import msgspec
+
 from monitor.alerts.cases import CaseFile, FiledRing
 from monitor.alerts.reasons import explain
 from monitor.alerts.records import Case, CaseSummary, Reason, decode_case, encode
@@ -51,6 +53,11 @@ def bodies(cases: Sequence[CaseFile]) -> list[bytes]:
         made.append(b'%b,"rings":[%b],"events":%b}' % (summary[:-1], own, encode(case.events)))
         first += len(case.rings)
     return made
+
+
+def with_links(body: bytes, case: CaseFile, **more: object) -> msgspec.Raw:
+    """For the page."""
+    return msgspec.Raw(b"%b,%b" % (body[:-1], encode(more | {"links": case.links})[1:]))
 
 
 def details(cases: Sequence[CaseFile]) -> list[Case]:

@@ -59,6 +59,7 @@ class Payments:
         self.amounts, self.values = _reals(self.amount), _reals(self.value)
         self.assets: NDArray[np.int32] = self.asset.dictionary_encode().indices.to_numpy()
         self._escaped = list(map(escaped, (self.source, self.target, self.id, self.amount, self.asset)))
+        self._kept = _column(seen.kept) if seen.kept else joined(pa.nulls(count, TEXT))
         self.times = iso_times(self.time)
 
     def _restore(self, original: Column) -> None:
@@ -82,7 +83,9 @@ class Payments:
             *("{", only(is_filled(name), '"id":"', name, '",')),
             *('"source":"', source, '","target":"', target, '","time":"', self.times),
             *(only(is_filled(texts), f'","{key}":"', texts) for key, texts in optional),
-            '"}',
+            '"',
+            only(is_filled(self._kept), ',"kept":{', self._kept, "}"),
+            "}",
         )
 
     def identities(self) -> Column:

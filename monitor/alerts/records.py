@@ -1,10 +1,12 @@
 """Alerts, rings and cases as they are published. Each encodes to its JSON, without the fields that it does not have."""
 
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 
 encode = msgspec.json.encode
+
+Verdict = Literal["open", "confirmed", "dismissed"]
 
 
 class Record(msgspec.Struct, kw_only=True, omit_defaults=True, repr_omit_defaults=True, gc=False):
@@ -24,6 +26,7 @@ class Transaction(Record, kw_only=True):
     amount: str | None = None
     asset: str | None = None
     value: str | None = None
+    kept: dict[str, str] | None = None
 
 
 class Ring(Record, kw_only=True):
@@ -90,6 +93,20 @@ class Event(Record):
     cycle_count: int
 
 
+class Change(Record, kw_only=True):
+    """An entry of a case's history, with the verdict and the assignee after it. The `user` is empty for ringwatch."""
+
+    time: str
+    user: str
+    verdict: Verdict
+    assignee: str
+    note: str
+    mute: str | None = None
+    muted_until: str | None = None
+    mute_reason: str | None = None
+    ended_mutes: list[str] = []
+
+
 class CaseSummary(Record, kw_only=True):
     """The fields from `ring` on are those of its best ring."""
 
@@ -109,6 +126,9 @@ class CaseSummary(Record, kw_only=True):
     value: str | None = None
     scoring: str = ""
     why: str = ""  # the two reasons that add most
+    verdict: Verdict | None = None  # only the daemon's cases have this and what follows
+    assignee: str | None = None
+    version: int | None = None
 
 
 class Case(CaseSummary, kw_only=True):
@@ -116,6 +136,8 @@ class Case(CaseSummary, kw_only=True):
 
     rings: list[ScoredRing]
     events: list[Event]
+    history: list[Change] = []
+    links: list[tuple[str, str]] = []  # the neighbours on all its rings, also on those that it has not kept
 
     def _repr_html_(self) -> str:
         from monitor.alerts.drawing import draw_case
@@ -130,6 +152,7 @@ class Notice(Record, kw_only=True):
     id: str
     case: Case
     escalation: int = 0  # how often the case has notified for having grown graver
+    change: Change | None = None  # if it tells of a verdict
 
 
 decode_alert = msgspec.json.Decoder(Alert).decode

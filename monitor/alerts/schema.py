@@ -16,6 +16,7 @@ class Transaction(BaseModel):
     amount: Amount | None = None
     asset: str | None = None
     value: str | None = Field(None, description="The amount times its rate, exactly, where rates are given")
+    kept: dict[str, str] | None = Field(None, description="The columns that `keep` names, unless they are empty")
 
 
 class Ring(BaseModel):

@@ -3,7 +3,7 @@
 import csv
 import re
 import shutil
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TextIO
 
 from monitor.alerts.cases import WEIGHTS
@@ -14,7 +14,7 @@ _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069
 _CSV_FIELDS = ("first_time", "last_time", "alert_count", "amount", "asset", "returned_share", "duration_seconds")
 
 
-def _inert(cell: object) -> object:
+def inert(cell: object) -> object:
     """A terminal obeys control characters. A spreadsheet runs a formula, unless an apostrophe leads it."""
     if not isinstance(cell, str) or (cell[:1].isalnum() and cell.isprintable()):
         return cell
@@ -22,17 +22,20 @@ def _inert(cell: object) -> object:
     return f"'{text}" if cell.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
-def write_csv(cases: Sequence[CaseSummary], stream: TextIO) -> None:
+def inert_writer(stream: TextIO) -> Callable[[Iterable[object]], object]:
     writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC)
+    return lambda cells: writer.writerow(map(inert, cells))
+
+
+def write_csv(cases: Sequence[CaseSummary], stream: TextIO) -> None:
+    write = inert_writer(stream)
     has_values, factors = any(case.value for case in cases), [f"{name}_factor" for name in WEIGHTS]
-    writer.writerow(
-        ["case", "score", *_CSV_FIELDS, "ring", "accounts", "rules", *factors, *["value"] * has_values, "why"]
-    )
+    write(["case", "score", *_CSV_FIELDS, "ring", "accounts", "rules", *factors, *["value"] * has_values, "why"])
     for case in cases:
         ring = " > ".join(case.ring + case.ring[:1])
         cells = [case.id, case.score, *(getattr(case, name) for name in _CSV_FIELDS), ring]
         cells += [" | ".join(case.accounts), " | ".join(case.rules), *(case.factors[name] for name in WEIGHTS)]
-        writer.writerow(map(_inert, [*cells, *[case.value] * has_values, case.why]))
+        write([*cells, *[case.value] * has_values, case.why])
 
 
 def write_table(cases: Sequence[CaseSummary], stream: TextIO) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from detectors.graphs import component_numbers
 from detectors.streams import Columns, Findings, Lookups
@@ -27,6 +28,7 @@ class Marks:
     patterns: dict[int, str]
     has_patterns: bool
     notes: list[str]
+    cleared: set[int] | None = None  # if only these are known to be innocent, and not all the others
 
 
 def label_columns(label: str | None, pattern: str | None) -> dict[str, str]:
@@ -108,6 +110,15 @@ class Truth:
             if at == len(times) or times[at] > closed:
                 return None
         return pattern if self._marks.has_patterns else frozenset(map(rows.source.at, hops))
+
+    def is_known(self, found: Findings) -> NDArray[np.bool_]:
+        """For each ring, whether anybody has said what its closing transaction is."""
+        closing, marks = found.rows.seen.position[found.hops[found.first_hop[1:] - 1]], self._marks
+        return (
+            np.ones(len(closing), bool)
+            if marks.cleared is None
+            else np.isin(closing, [*marks.cleared, *marks.patterns])
+        )
 
     def patterns_of(self, found: Findings) -> list[Hashable | None]:
         """For each ring: `None` unless it is true. Where no patterns are given, each set of accounts is one."""

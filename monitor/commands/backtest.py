@@ -18,6 +18,7 @@ from monitor.backtest import fitting
 from monitor.backtest.labels import Marks, Truth, label_columns, read_marks
 from monitor.backtest.report import Column, render, text_table
 from monitor.backtest.trial import Trial
+from monitor.backtest.verdicts import read_verdicts
 from monitor.commands.output import check_outputs, print_json
 from monitor.commands.reading import read_file
 from monitor.commands.scan import Preparer, alerts_of, given_rule
@@ -68,6 +69,8 @@ def _variants(args: Namespace) -> list[Namespace]:
 
 def _read(args: Namespace) -> tuple[TransactionFile, Marks | None]:
     file = read_file(args, label_columns(args.label, args.pattern))
+    if args.verdicts:
+        return file, read_verdicts(args.verdicts, file)
     with naming(args.file):
         return file, read_marks(file, args.label, bool(args.pattern)) if args.label else None
 
@@ -122,12 +125,14 @@ def _fitted(
 ) -> tuple[Scoring, int, int]:
     """Also returns how many rings it was fitted to, and how many of them are true."""
     is_true = np.array([it is not None for found, _ in earlier for it in truth.patterns_of(found)], bool)
+    is_known = np.concatenate([np.zeros(0, bool), *(truth.is_known(found) for found, _ in earlier)])
+    is_true = is_true[is_known]
     if min(true := int(is_true.sum()), len(is_true) - true) < fitting.LEAST_RINGS:
         raise UsageError(
             f"before {split}, {true:,} of {len(is_true):,} rings are true; fitting needs {fitting.LEAST_RINGS} true "
             "ones and as many false ones: raise --split, or give more labels or a wider rule"
         )
-    signals = np.concatenate([alerts.measures[:, : len(SIGNALS)] for _, alerts in earlier])
+    signals = np.concatenate([alerts.measures[:, : len(SIGNALS)] for _, alerts in earlier])[is_known]
     points = fitting.fit_points(fitting.regression(), signals, is_true, start)
     return Scoring("fitted", points, start.full_amount or FULL_AMOUNT), len(is_true), true
 

@@ -11,8 +11,7 @@ import msgspec
 from monitor.commands.reading import read_file
 from monitor.errors import FatalError, UsageError, note
 from monitor.inputs.files import skipped_rows
-from monitor.inputs.mapping import FIELDS
-from monitor.inputs.table import Table
+from monitor.inputs.table import KEPT, Table, essentials
 from monitor.kafka.writer import Writer
 from monitor.service import logs
 from monitor.service.health import RefusedError, UnavailableError
@@ -38,8 +37,9 @@ def _source(config: str) -> KafkaSource:
 
 
 def _messages(table: Table, keyed: bool) -> Iterator[tuple[bytes | None, bytes]]:
-    for row in table.select(FIELDS).to_pylist():
-        message = {name: value for name, value in (row | {"time": format_time(row["time"])}).items() if value}
+    for row in essentials(table).drop_columns("position").to_pylist():
+        row = msgspec.json.decode(f"{{{row.pop(KEPT, '')}}}") | row | {"time": format_time(row["time"])}
+        message = {name: value for name, value in row.items() if value}
         yield row["asset"].encode() if keyed else None, msgspec.json.encode(message)
 
 

@@ -5,6 +5,7 @@ from argparse import Namespace
 
 from monitor.alerts.schema import json_schema
 from monitor.commands.output import print_json
+from monitor.desk.opening import check_driver
 from monitor.errors import note
 from monitor.settings.load import load_settings
 from monitor.units import format_duration
@@ -12,6 +13,7 @@ from monitor.units import format_duration
 
 def check_config(args: Namespace) -> None:
     settings = load_settings(args.config)
+    check_driver(settings)
     for named in settings.rules:
         rule = named.rule
         lengths = f"{rule.min_length} to {rule.max_length} transactions"

@@ -8,7 +8,7 @@ from monitor.inputs.text import read_bytes
 
 
 def given_reading(args: Namespace) -> Reading:
-    options = ("columns", "preset", "time_unit", "time_zone", "date_order", "decimal_mark", "encoding")
+    options = ("columns", "preset", "time_unit", "time_zone", "date_order", "decimal_mark", "encoding", "keep")
     return Reading(**{name: getattr(args, name) for name in options})
 
 

@@ -4,12 +4,14 @@ import base64
 import contextlib
 from argparse import Namespace
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import msgspec
 
 from detectors.streams import Crew, usable_cores
 from monitor.alerts.batch import Alerts
+from monitor.commands.cases import copy_shared_cases
 from monitor.commands.output import print_json
 from monitor.engine.owed import Searcher
 from monitor.errors import UsageError, note
@@ -110,5 +112,6 @@ def finish(args: Namespace) -> None:
 
 
 def backup(args: Namespace) -> None:
-    with _store(args, connect) as (_, database):
-        print_json({"folder": args.folder, "bytes": back_up(database, Path(args.folder))})
+    with _store(args, connect) as (settings, database):
+        complete = partial(copy_shared_cases, settings) if settings.cases.database else None
+        print_json({"folder": args.folder, "bytes": back_up(database, Path(args.folder), complete)})

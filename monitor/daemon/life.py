@@ -7,13 +7,15 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from detectors.streams import Crew, compile_kernels, usable_cores
+from detectors.streams import NEVER, Crew, compile_kernels, usable_cores
 from monitor import __version__
 from monitor.alerts.casebook import compile_book
 from monitor.daemon import parts
+from monitor.desk.opening import check_driver
 from monitor.engine.commit import RELOADED, Engine
 from monitor.engine.lane import Lane
 from monitor.engine.pipeline import Pipeline
+from monitor.engine.registrar import Registrar
 from monitor.errors import UsageError
 from monitor.service import interpreter, logs, systemd
 from monitor.service.health import Health
@@ -21,7 +23,7 @@ from monitor.service.metrics import Metrics
 from monitor.service.tasks import cancel_all, in_own_thread, until_first_ends
 from monitor.settings.model import Settings
 from monitor.sinks.base import Courier
-from monitor.store import letters
+from monitor.store import letters, outbox
 from monitor.store.database import connect, open_for_daemon
 from monitor.sweep.schedule import Schedule
 from monitor.units import SECOND
@@ -32,6 +34,7 @@ _RELOADED: dict[str, Any] = {
     **dict.fromkeys(RELOADED, True),
     "stream": {"max_memory", "when_full"},
     "cases": {"scoring"},
+    "http": {"token", "tokens", "proxy"},
 }
 
 
@@ -52,6 +55,7 @@ class Daemon:
         self._lane = Lane(settings, self._threads)
         self._stop_asked, self._reload_asked = asyncio.Event(), asyncio.Event()
         self._couriers: list[Courier] = []
+        self._registrar: Registrar | None = None
 
     async def run(self) -> None:
         """Returns after a signal or the end of the input, once drained. Raises if any part fails for good."""
@@ -67,6 +71,9 @@ class Daemon:
             jobs = [self._pipeline.run(), self._keep_house(), *(courier.run() for courier in self._couriers)]
             core = [asyncio.ensure_future(job) for job in (*jobs, in_own_thread(self._lane.run))]
             core.append(asyncio.ensure_future(self._watch()))
+            if self._registrar:
+                core.append(asyncio.ensure_future(in_own_thread(self._registrar.run)))
+                stack.callback(self._registrar.stop)
             stack.push_async_callback(cancel_all, core)
             stack.callback(self._lane.stop)
             intake = self._source.run(), self._replay(), self._reload(), self._schedule.run()
@@ -76,6 +83,7 @@ class Daemon:
     async def _start(self, stack: contextlib.AsyncExitStack) -> None:
         settings = self._settings
         self._schedule.check_device()
+        check_driver(settings)
         page_url = await self._server.start()
         stack.push_async_callback(self._server.close)
         logs.info("starting", version=__version__, page=page_url, threads=self._threads)
@@ -96,6 +104,8 @@ class Daemon:
             self._couriers.append(
                 Courier(sink.label, made, engine.cursors[sink.label], self._reader, self._metrics, self._health)
             )
+        if settings.cases.database:
+            self._registrar = Registrar(engine, self._metrics, self._health, self._notices_delivered)
         stack.push_async_callback(self._source.close)
         await self._source.start(self._pipeline)
         interpreter.calm_the_collector()
@@ -103,6 +113,11 @@ class Daemon:
         self._health.started = True
         systemd.notify("READY=1")
         logs.info("ready", page=page_url)
+
+    def _notices_delivered(self) -> int:
+        """By the stored cursors, as a restart goes on from those."""
+        cursors = self._pipeline.engine.cursors
+        return min((cursors[it.name].entry for it in self._couriers if it.sink.takes == outbox.CASE), default=NEVER)
 
     def _after_commit(self) -> None:
         if self._pipeline.engine.is_owing:
@@ -148,10 +163,11 @@ class Daemon:
                 continue
             await self._pipeline.call(partial(Engine.reload, settings=settings))
             self._schedule.settings = self._server.settings = self._lane.settings = self._pipeline.engine.settings
+            self._server.gate = self._server.gate.with_people_of(settings.http)
             self._metrics.reloads.labels("applied").inc()
             logs.info("reloaded", rules=[rule.name for rule in settings.rules])
             if settings.model_dump(exclude=_RELOADED) != self._settings.model_dump(exclude=_RELOADED):
-                reloaded = ", ".join([*RELOADED, "cases.scoring", "stream.max_memory"])
+                reloaded = ", ".join([*RELOADED, "cases.scoring", "the tokens", "http.proxy", "stream.max_memory"])
                 logs.warning(f"only {reloaded} and stream.when_full reload; the rest takes a restart")
 
     async def _search_to_the_end(self) -> None:
@@ -166,6 +182,12 @@ class Daemon:
         await self._tick()
         return all(entry == self._pipeline.engine.last_entry for entry in delivered)
 
+    async def _registered(self) -> None:
+        """Until the shared cases have heard of all that is stored now, if they can."""
+        rounds = self._registrar.rounds if self._registrar else 0
+        while self._registrar and self._registrar.rounds < rounds + 2:
+            await asyncio.sleep(0.02)
+
     async def _drain(self) -> None:
         """Commit what was read and deliver it. What a sink does not take in time waits in the store."""
         systemd.notify("STOPPING=1")
@@ -174,8 +196,11 @@ class Daemon:
             await until_first_ends(self._search_to_the_end(), self._stop_asked.wait())
         try:
             async with asyncio.timeout(self._settings.stream.drain_timeout / SECOND):
+                await self._tick()
+                await self._registered()
                 while not await self._delivered():
                     await asyncio.sleep(0.02)
+                await self._registered()
         except TimeoutError:
             self._pipeline.engine.abandoned = True
             logs.warning("stopped before all was done; the rest is stored or is read again, and follows the next start")

@@ -34,7 +34,5 @@ def make_sink(sink: connections.Sink, settings: Settings, page_url: str) -> Sink
     if isinstance(sink, KafkaSink):
         return kafka.Kafka(sink, sink.connection(settings.source))
     if isinstance(sink, HttpSink):
-        return (
-            http.Webhook(sink) if sink.kind == "webhook" else http.Alertmanager(sink, settings.cases.cooldown, page_url)
-        )
+        return http.Webhook(sink) if sink.kind == "webhook" else http.Alertmanager(sink, settings, page_url)
     return local.File(sink.path) if isinstance(sink, FileSink) else local.Stdout()

@@ -50,6 +50,7 @@ class Engine:
         self.memory = MemoryCap(settings.stream, metrics, health)
         self._database, self._metrics, self._health, self._is_searching = database, metrics, health, False
         self._place = notes.number(database, _ARRIVALS, 1)  # of the next row to come, among all that ever have
+        self.settled_time = -NEVER
         self._builder = Builder[_Origin]()
         self._windows = Windows(database, settings, crew, metrics, self._heartbeat)
         self._rejects, self._backlog = (
@@ -73,7 +74,7 @@ class Engine:
         """What is called inside shares one commit."""
         with transaction(self._database):
             yield
-            self._publisher.filing.save()
+            self._publisher.save()
         self.last_entry = outbox.last_id(self._database)
         self._health.beat()
 
@@ -140,7 +141,7 @@ class Engine:
                 with self._metrics.search.time():
                     results.append(np.bincount(self._take(delivery), minlength=4))
             self._publish_built(self._builder.drain())
-            self._publisher.catch_up(if_many=True)
+            self._publisher.catch_up(is_hurried=True)
         for delivery, counts in zip(held, results, strict=True):
             self._metrics.transactions.inc(int(counts[ACCEPTED] + counts[DEFERRED]))
             self._metrics.deferred.inc(int(counts[DEFERRED]))
@@ -168,7 +169,8 @@ class Engine:
         self._rejects.tidy()
         self._backlog.tidy()
         if (clock := self._windows.clock) > -NEVER:
-            self._publisher.tidy(self._windows.settled_time)
+            self.settled_time = self._windows.settled_time
+            self._publisher.tidy(self.settled_time)
             self._metrics.clock.set(clock / SECOND)
         pasts = (shard.history.memoir.past for shard in self._windows.shards.values())
         self._metrics.past.set(max((past.fullness for past in pasts), default=0))
@@ -182,14 +184,14 @@ class Engine:
 
     def reload(self, settings: Settings) -> None:
         """Take over the rules, the owners and rates, the sweep, the scoring and the memory cap. The window stays."""
-        with self.committing():
-            self._publisher.catch_up()
         cap = {"max_memory": settings.stream.max_memory, "when_full": settings.stream.when_full}
         self.memory.settings = stream = self.settings.stream.model_copy(update=cap)
         taken = {name: getattr(settings, name) for name in (*RELOADED, "looked_up")}
         cases = self.settings.cases.model_copy(update={"scoring": settings.cases.scoring})
         self.settings = self.settings.model_copy(update=taken | {"stream": stream, "cases": cases})
-        self._publisher.filing.settings, self._rejects.named = self.settings, Unrated()
+        with self.committing():
+            self._publisher.reload(self.settings)
+        self._rejects.named = Unrated()
         self._backlog.terms = owed.terms_of(self.settings)
         self._windows.reload(self.settings)
         for rule in settings.rules:

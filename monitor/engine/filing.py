@@ -1,144 +1,139 @@
-"""File alerts in cases, and decide which cases to notify. What it does depends only on the alerts and their order."""
+"""File alerts in cases, and decide which cases to notify.
+
+What it does depends only on the alerts, their order, and what investigators have decided.
+"""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from itertools import pairwise
 
-import msgspec
 import numpy as np
-import pyarrow as pa
 
 from detectors.streams import NEVER
 from monitor.alerts.batch import Alerts
 from monitor.alerts.casebook import CaseBook, Due, Numbers
-from monitor.alerts.cases import CaseFile
-from monitor.alerts.columns import BYTES, Column, digest, items_of
-from monitor.alerts.describe import bodies
+from monitor.alerts.cases import CaseFile, case_number, graver_from
+from monitor.alerts.columns import Column, digest, items_of
 from monitor.alerts.records import encode
+from monitor.desk import cases, queue, verdicts
+from monitor.desk.base import Desk
+from monitor.desk.mutes import Muffler
+from monitor.service.metrics import Metrics
 from monitor.settings.connections import HttpSink
 from monitor.settings.model import Settings
-from monitor.store import cases, notes, outbox
+from monitor.store import outbox
 from monitor.store.database import Database
-
-_GRAVER_POINTS, _GRAVER_FACTOR = 10, 10
-_REACHED = "cases reached"
+from monitor.store.formats import tag_number
 
 
-def _pairs(texts: Column, homes: Numbers) -> Iterator[tuple[str, int]]:
-    """Each distinct one."""
-    coded = texts.dictionary_encode()
-    keys = np.unique(coded.indices.to_numpy().astype(np.int64) << 32 | homes)
-    return zip(items_of(coded.dictionary.take(keys >> 32)), (keys & 0xFFFFFFFF).tolist(), strict=True)
+def has_pagers(settings: Settings, database: Database) -> bool:
+    return any(isinstance(sink, HttpSink) for sink in settings.sinks) or bool(outbox.absent(database))
 
 
 class Filing:
-    """All its methods run inside the engine's transaction."""
+    """All its methods run inside a transaction of the desk, which must end with `save`."""
 
-    def __init__(self, database: Database, settings: Settings, clock: int, heartbeat: Callable[[], None]) -> None:
-        self.settings = settings
-        self._database, self._heartbeat = database, heartbeat
-        self._notifies = any(isinstance(sink, HttpSink) for sink in settings.sinks) or bool(outbox.absent(database))
-        self._changed: dict[str, CaseFile] = {}
-        self._tags: set[tuple[str, str, str]] = set()
-        self._notices: list[bytes] = []
-        self._open_at(notes.number(database, _REACHED, max(clock - settings.stream.allowed_lateness, -NEVER)))
+    def __init__(
+        self, desk: Desk, settings: Settings, metrics: Metrics, notifies: bool, heartbeat: Callable[[], None]
+    ) -> None:
+        self.settings, self.reached = settings, -NEVER
+        self._desk, self._metrics, self._notifies, self._heartbeat = desk, metrics, notifies, heartbeat
+        self._muffler = Muffler(desk)
+        self._changed: dict[int, CaseFile] = {}
+        self._tags: list[Numbers] = []
 
-    def _open_at(self, time: int) -> None:
-        """The book holds the cases that an alert from this time on can join. An earlier one's are fetched for it."""
-        self.save()
-        settings = self.settings.cases
-        still_open = cases.active_since(self._database, time - settings.span)
-        least_score = settings.notify_score if self._notifies else math.inf
-        self._reached, self._book = time, CaseBook(settings.grouping(), still_open, least_score, self._watch)
-        notes.set_number(self._database, _REACHED, time)
+    def open_at(self, time: int, still_open: Iterable[CaseFile]) -> None:
+        """With the cases that an alert from this time on can join. An earlier one's are fetched for it."""
+        least_score = self.settings.cases.notify_score if self._notifies else math.inf
+        self.reached, self._book = time, CaseBook(self.settings.cases.grouping(), still_open, least_score, self._watch)
 
     def _due(self, case: CaseFile) -> Due:
         if case.notified_us is None or not case.notified_gravity:
             return Due(math.inf, math.inf, -NEVER)
-        points, amount = case.notified_gravity
-        again = case.notified_us + self.settings.cases.cooldown
-        return Due(points + _GRAVER_POINTS, amount * _GRAVER_FACTOR or math.inf, again)
+        return Due(*graver_from(*case.notified_gravity), case.notified_us + self.settings.cases.cooldown)
 
     def _watch(self, case: CaseFile) -> Due | None:
         """A case notifies once it scores enough, and again after the cooldown, or as soon as it has grown graver."""
         self._heartbeat()
         if case.score < self.settings.cases.notify_score:
             return None
+        for limits in verdicts.review_dismissed(self._desk, {case_number(case.id): case}).values():
+            return Due(*limits, case.last_us + self.settings.cases.cooldown)
         (points, amount), due = case.gravity, self._due(case)
         graver = points >= due.points or amount >= due.amount
         if graver or case.last_us >= due.time:
             case.notified_us, case.notified_gravity = case.last_us, (points, amount)
             case.escalations += graver
             name = digest(case.id, case.last_us, case.alert_count, *[case.escalations] * bool(case.escalations))
-            notice = {"schema": 1, "id": name, "case": msgspec.Raw(bodies([case])[0])}
-            self._notices.append(
-                encode(notice | ({"escalation": case.escalations} if case.escalations else {})) + b"\n"
+            more = {"escalation": case.escalations} if case.escalations else {}
+            self._desk.notify(
+                [encode({"schema": 1, "id": name, "case": queue.shown(self._desk, case), **more}) + b"\n"]
             )
         return self._due(case)
 
-    def save(self) -> None:
-        """Write what has changed. It must be called before each commit."""
-        if self._changed:
-            cases.save(self._database, self._changed.values())
-            cases.tag(self._database, sorted(self._tags))
-            notes.set_number(self._database, _REACHED, self._reached)
-            self._changed, self._tags = {}, set()
+    def save(self) -> bool:
+        """Returns whether anything had changed."""
+        changed, self._changed = self._changed, {}
+        if changed:
+            cases.save(self._desk, changed.values())
+            tags, self._tags = np.concatenate(self._tags, axis=1), []
+            cases.tag(self._desk, zip(*tags[:, np.lexsort(tags[::-1])].tolist(), strict=True))
+            verdicts.review_dismissed(self._desk, changed)
+        return bool(changed)
 
-    def _note_tags(self, alerts: Alerts, homes: list[CaseFile | None]) -> None:
-        """A case is found by its rules, its follow-ups, and the accounts of all its alerts' rings, real or owners."""
-        ids, first = [case.id if case else "" for case in homes], dict[str, int]()
-        numbers = np.array([first.setdefault(name, at) for at, name in enumerate(ids)])
-        tagged = [("rule", alerts.column("rule"), numbers)]
+    def _tag(self, kind: str, names: Column, owners: Numbers, numbers: Numbers) -> None:
+        """Each name's case is the one of `numbers` that `owners` says."""
+        coded = names.dictionary_encode()
+        keys = np.unique(coded.indices.to_numpy().astype(np.int64) << 32 | owners)
+        tags = np.array([tag_number(kind, name) for name in items_of(coded.dictionary)], np.int64)
+        self._tags.append(np.stack([tags[keys >> 32], numbers[keys & 0xFFFFFFFF]]))
+
+    def _note(self, alerts: Alerts, homes: list[CaseFile | None]) -> None:
+        """A case is found by its follow-ups, and by the accounts of all its alerts' rings, real or owners."""
+        distinct = {case.id: case for case in homes if case}
+        places, numbers = {name: at for at, name in enumerate(distinct)}, list(map(case_number, distinct))
+        self._changed.update(zip(numbers, distinct.values(), strict=True))
+        owners, known = np.array([places[case.id] if case else -1 for case in homes]), np.array(numbers, np.int64)
         for lists in map(alerts.rings.field, ("accounts", "holders")):
-            owners = np.repeat(numbers[alerts.alert_of_ring], np.diff(lists.offsets.to_numpy()))
-            tagged.append(("account", lists.flatten(), owners))
-        if len(incomplete := np.flatnonzero(~alerts.numbers("complete"))):
-            tagged.append(("incomplete", alerts.column("id").take(incomplete), numbers[incomplete]))
-        for kind, texts, owners in (it for it in tagged if len(it[2])):
-            self._tags.update([(kind, text, ids[at]) for text, at in _pairs(texts, owners) if ids[at]])
+            if len(names := lists.flatten()):
+                self._tag("account", names, np.repeat(owners[alerts.alert_of_ring], np.diff(lists.offsets)), known)
+        if len(incomplete := np.flatnonzero(~alerts.numbers("complete") & (owners >= 0))):
+            self._tag("incomplete", alerts.column("id").take(incomplete), owners[incomplete], known)
 
     def _fetch_for(self, alert: Alerts, is_late: bool) -> str | None:
         """Reopen the cases that it may join. Returns the one that has the alert which it supersedes."""
-        self._book.close_idle(self._reached)
+        self._book.close_idle(self.reached)
         self.save()
         [superseded], span = alert.texts("supersedes"), self.settings.cases.span
-        if superseded and (home := cases.with_incomplete(self._database, superseded)):
+        if superseded and (home := cases.with_incomplete(self._desk, superseded)):
             self._book.reopen([home])
             return home.id
         if is_late:
-            accounts, since = (
-                set(items_of(alert.rings.field("accounts").flatten())),
-                int(alert.numbers("time")[0]) - span,
-            )
-            self._book.reopen(cases.closed_near(self._database, accounts, since, self._reached - span))
+            since = int(alert.numbers("time")[0]) - span
+            self._book.reopen(cases.closed_near(self._desk, alert.accounts, since, self.reached - span))
         return None
+
+    def is_live(self, alerts: Alerts) -> Numbers:
+        """Which are not a sweep's, as those are dated anywhere."""
+        names = {rule.name for rule in self.settings.rules}
+        return np.array([name in names for name in alerts.texts("rule")])
 
     def file(self, alerts: Alerts) -> None:
         if not alerts:
             return
-        times, names = alerts.numbers("time"), {rule.name for rule in self.settings.rules}
-        is_live = np.array([name in names for name in alerts.texts("rule")])  # a sweep's alert is dated anywhere
+        (alerts, muted), times, is_live = self._muffler(alerts), alerts.numbers("time"), self.is_live(alerts)
+        self._metrics.muted.inc(muted)
         behind = np.where(is_live, times - self.settings.stream.allowed_lateness, -NEVER)
-        reached = np.maximum(np.maximum.accumulate(behind), self._reached)
+        reached = np.maximum(np.maximum.accumulate(behind), self.reached)
         is_late = is_live & (times < reached)
         is_alone = is_late | alerts.column("supersedes").is_valid().to_numpy(zero_copy_only=False)
         alone = np.flatnonzero(is_alone).tolist()
         for start, stop in pairwise(sorted({0, len(alerts), *alone, *(at + 1 for at in alone)})):
             self._heartbeat()
-            some, self._reached = alerts[start:stop], int(reached[stop - 1])
+            some, self.reached = alerts[start:stop], int(reached[stop - 1])
             if is_alone[start]:
-                homes = self._book.file(some, np.array([-NEVER]), self._fetch_for(some, is_late[start]))
+                homes = self._book.file(some, np.array([-NEVER]), self._fetch_for(some, bool(is_late[start])))
             else:
                 homes = self._book.file(some, reached[start:stop])
-            self._book.close_idle(self._reached)
-            self._changed.update({case.id: case for case in homes if case})
-            self._note_tags(some, homes)
-        if self._notices:
-            outbox.append(self._database, outbox.CASE, pa.array(self._notices, BYTES))
-            self._notices = []
-
-    def tidy(self, settled_time: int) -> None:
-        if self._reached > settled_time + self.settings.stored_us > -NEVER // 2:  # by a ring that was dated far ahead
-            self._open_at(settled_time)
-        self.save()
-        cases.expire(self._database, settled_time - self.settings.cases.retention)
+            self._book.close_idle(self.reached)
+            self._note(some, homes)

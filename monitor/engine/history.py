@@ -20,12 +20,21 @@ _TRUSTED_BYTES = 8 << 20
 """Until this much has come after a jump in time, the window before the jump is kept: the stream may return there."""
 
 
+def _whole_from(database: Database, shard: int, standing: Standing) -> int:
+    """Release 1.0 did not say, but it has deleted nothing if its first block is the stream's, and still needed."""
+    first = blocks.next_start(database, shard, 0)
+    if first and first.clock == -NEVER and not any(first.offsets.values()):
+        times = numbers(blocks.read_block(database, first.block).table, "time")
+        return -NEVER if times.min() >= standing.horizon else standing.horizon
+    return standing.horizon
+
+
 class History:
     """All its methods run inside the engine's transaction."""
 
     def __init__(self, database: Database, shard: int, standing: Standing, memoir: Memoir) -> None:
         self.memoir = memoir
-        self.facts = blocks.history(database, shard) or blocks.History(standing.horizon)
+        self.facts = blocks.history(database, shard) or blocks.History(_whole_from(database, shard, standing))
         self._database, self._shard, self._writer = database, shard, BlockWriter(database, shard)
         self._saved: blocks.History | None = None
         self._recent: Numbers = np.empty(0, np.int64)

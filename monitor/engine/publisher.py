@@ -4,65 +4,94 @@ An alert is published at once. It is filed once the searches of all earlier arri
 the place of the alert that it supersedes, so cases are the same whenever and in however many steps searches are done.
 """
 
-import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 
 from detectors.streams import NEVER
 from monitor.alerts.batch import Alerts
-from monitor.engine.filing import Filing
+from monitor.desk import cases
+from monitor.desk.base import LocalDesk
+from monitor.engine.filing import Filing, has_pagers
 from monitor.service.metrics import Metrics
 from monitor.settings.model import Settings, Sweep
-from monitor.store import outbox, searches, sweeps, unfiled
+from monitor.store import notes, outbox, sweeps, unfiled
 from monitor.store.database import Database
-from monitor.store.searches import FIRST, FOLLOW_UP, TAKEOVER
 
-_LONGEST_WAIT_SECONDS = 60  # for an earlier search: nobody may be paged later than this on its account
 _FILED_AT_ONCE = 10_000
-_FEW = 64  # so few wait for the next round of chores, as filing them would hold up the next alerts
+_FEW, _OFTEN = (
+    64,
+    8,
+)  # so few alerts, coming so often since the last chores, wait for the next ones to be filed together
+_REACHED = "cases reached"
+
+SHARING = "shares its cases"
+"""A number in the store: whether the last daemon on it had a `cases.database`."""
 
 
 class Publisher:
-    """All its methods run inside the engine's transaction."""
+    """All its methods run inside the engine's transaction. With `cases.database`, a `Registrar` does the filing."""
 
     def __init__(
         self, database: Database, settings: Settings, metrics: Metrics, clock: int, heartbeat: Callable[[], None]
     ) -> None:
-        self.filing = Filing(database, settings, clock, heartbeat)
         self.is_behind = unfiled.has_any(database)
-        self._database, self._metrics, self._added = database, metrics, 0
+        self._database, self._desk, self._settings, self._metrics = database, LocalDesk(database), settings, metrics
+        self._filing: Filing | None = None
+        self._turns = self._added = 0
+        notes.set_number(database, SHARING, int(bool(settings.cases.database)))
+        if not settings.cases.database:
+            self._filing = Filing(self._desk, settings, metrics, has_pagers(settings, database), heartbeat)
+            reached = notes.number(database, _REACHED, max(clock - settings.stream.allowed_lateness, -NEVER))
+            self._open_at(self._filing, reached)
 
-    def _first_owed(self) -> int:
-        since = time.time() - _LONGEST_WAIT_SECONDS
-        place = searches.first_place(self._database, (FOLLOW_UP, FIRST, TAKEOVER), since)
-        return NEVER if place is None else place
+    def _open_at(self, filing: Filing, time: int) -> None:
+        filing.open_at(time, cases.active_since(self._desk, time - self._settings.cases.span))
+        notes.set_number(self._database, _REACHED, time)
+
+    def reload(self, settings: Settings) -> None:
+        self.catch_up()
+        self._settings = settings
+        if self._filing:
+            self._filing.settings = settings
 
     def publish(self, alerts: Alerts, places: Sequence[int], may_be_early: bool = False) -> None:
         """With `may_be_early`, searches that are about to be owed may come first."""
         if not alerts:
             return
-        database = self._database
+        database, self._turns = self._database, self._turns + 1
         outbox.append(database, outbox.ALERT, alerts.column("line"))
         for rule, count in Counter(alerts.texts("rule")).items():
             self._metrics.alerts.labels(rule).inc(count)
-        if self.filing.settings.sweep:
+        if self._settings.sweep:
             sweeps.remember(database, alerts)
-        if not (self.is_behind or may_be_early or len(alerts) < _FEW or self._first_owed() <= places[-1]):
-            self.filing.file(alerts)
+        waits = self.is_behind or may_be_early or (len(alerts) < _FEW and self._turns > _OFTEN)
+        if self._filing and not waits and places[-1] < unfiled.first_owed(database):
+            self._filing.file(alerts)
             return
         rows = zip(places, alerts.texts("id"), alerts.packed(), alerts.texts("supersedes"), strict=True)
-        unfiled.add(
-            database, [row[:3] for row in rows if not (row[3] and unfiled.replace(database, row[3], *row[1:3]))]
-        )
+        unfiled.add(database, [it[:3] for it in rows if not (it[3] and unfiled.replace(database, it[3], *it[1:3]))])
         self.is_behind, self._added = True, self._added + len(alerts)
 
-    def catch_up(self, if_many: bool = False) -> None:
-        if self.is_behind and (self._added >= _FEW or not if_many):
-            self._added = 0
-            self.filing.file(unfiled.take(self._database, self._first_owed(), _FILED_AT_ONCE))
-            self.is_behind = unfiled.has_any(self._database)
+    def catch_up(self, is_hurried: bool = False) -> None:
+        if not self.is_behind or (is_hurried and self._added < _FEW and self._turns > _OFTEN):
+            return
+        if self._filing:
+            keys, alerts = unfiled.due(self._database, _FILED_AT_ONCE)
+            self._filing.file(alerts)
+            unfiled.delete(self._database, keys)
+        self.is_behind, self._added = unfiled.has_any(self._database), 0
+
+    def save(self) -> None:
+        """Call it before each commit."""
+        if self._filing and self._filing.save():
+            notes.set_number(self._database, _REACHED, self._filing.reached)
 
     def tidy(self, settled_time: int) -> None:
-        if not self.is_behind:
-            self.filing.tidy(settled_time)
-        sweeps.forget_before(self._database, settled_time - (self.filing.settings.sweep or Sweep()).window)
+        settings, filing, self._turns = self._settings, self._filing, 0
+        if filing and not self.is_behind:
+            self.save()
+            if filing.reached > settled_time + settings.stored_us > -NEVER // 2:  # by a ring that was dated far ahead
+                self._open_at(filing, settled_time)
+            cases.expire(self._desk, max(settled_time - settings.cases.retention, -NEVER))
+        self._metrics.unfiled.set(unfiled.count(self._database) if self.is_behind else 0)
+        sweeps.forget_before(self._database, settled_time - (settings.sweep or Sweep()).window)

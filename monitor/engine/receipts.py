@@ -8,7 +8,7 @@ from monitor.engine.delivery import Progress
 from monitor.service import logs
 from monitor.service.metrics import Metrics
 from monitor.settings.model import Settings
-from monitor.store import outbox, refused, searches
+from monitor.store import outbox, refused, searches, unfiled
 from monitor.store.database import Database
 from monitor.store.outbox import Cursor, Entry
 from monitor.store.searches import FIRST, TAKEOVER
@@ -35,6 +35,7 @@ class Receipts:
         )
         self._searching: tuple[int, Progress] | None = None  # holds once no search before this place is owed,
         self._delivering: tuple[int, Progress] | None = None  # and then once this entry of the outbox is delivered
+        self._shares_cases = bool(settings.cases.database)
         self._counted: set[str] = set(self.cursors)
         for name, (entry, _) in outbox.absent(database).items():
             logs.warning(
@@ -64,6 +65,8 @@ class Receipts:
     def advance(self, place: int, taken_in: Callable[[], Progress]) -> None:
         """`taken_in` says how far the source has been read. All that has come has a place before `place`."""
         last_entry, owed = outbox.last_id(self._database), searches.first_place(self._database, (FIRST, TAKEOVER))
+        if self._shares_cases and (waiting := unfiled.first_place(self._database)) is not None:
+            owed = waiting if owed is None else min(owed, waiting)  # or they would be lost with this replica
         delivered = min((cursor.entry for cursor in self.cursors.values()), default=last_entry)
         if self._delivering and delivered >= self._delivering[0]:
             self.progress, self._delivering = self._delivering[1], None

@@ -10,7 +10,7 @@ from detectors.streams import ACCEPTED, DEFERRED, NEVER, Columns, Crew, Finding,
 from monitor.engine.delivery import Delivery
 from monitor.engine.history import History
 from monitor.engine.memoir import Memoir
-from monitor.inputs.table import SCHEMA, numbers, to_columns, with_stamps
+from monitor.inputs.table import essentials, numbers, to_columns, with_stamps
 from monitor.service import logs
 from monitor.settings.model import Settings
 from monitor.store import blocks
@@ -138,7 +138,7 @@ class Shard:
 
     def take(self, delivery: Delivery, report: Report) -> Verdicts:
         """Search and store its rows."""
-        table, stream, history = delivery.table.select(SCHEMA.names), self.stream, self.history
+        table, stream, history = essentials(delivery.table), self.stream, self.history
         clock, columns = stream.clock, to_columns(table)
         history.close_gap(columns.time, self._settings.stream.allowed_lateness)
         if delivery.silent:

@@ -3,7 +3,7 @@
 import codecs
 import contextlib
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
@@ -16,10 +16,10 @@ import pyarrow.compute as pc
 from monitor.errors import UsageError, quote
 from monitor.inputs.delimited import COMMENT_SIGNS, Cells, Layout, find_layout, read_cells
 from monitor.inputs.mapping import PRESET_TIME_UNITS, REQUIRED, Reading, describe, locate, matching_preset, resolve
-from monitor.inputs.normalise import normalise
-from monitor.inputs.numbers import as_text, find_decimal_mark
-from monitor.inputs.records import DECODE_ERRORS, JsonColumns, Problem, decode_json, leaf_paths, value_at
-from monitor.inputs.table import PARTITION_BITS, Reject, Table, concatenated, in_event_order
+from monitor.inputs.normalise import joined_texts, normalise
+from monitor.inputs.numbers import find_decimal_mark
+from monitor.inputs.records import DECODE_ERRORS, JsonColumns, Problem, decode_json, leaf_paths
+from monitor.inputs.table import KEPT, PARTITION_BITS, Reject, Table, concatenated, in_event_order
 from monitor.inputs.text import arrow_reader, numbered_lines, to_utf8
 from monitor.inputs.times import find_date_order, find_time_unit
 
@@ -58,10 +58,10 @@ def skipped_rows(rejects: list[Reject], has_lines: bool = True) -> list[str]:
 
 @dataclass
 class Opened:
-    """Columns by name, and a way to read the wanted ones."""
+    """Columns by name, and a way to read the wanted ones. In those that are *loose*, any value will do."""
 
     names: list[str]
-    read: Callable[[Sequence[int]], Cells]
+    read: Callable[[Sequence[int], Collection[int]], Cells]
     layout: Layout | None = None
 
 
@@ -106,7 +106,7 @@ def is_document(start: bytes) -> bool:
 def _open_parquet(data: bytes) -> Opened:
     import pyarrow.parquet
 
-    def read(wanted: Sequence[int]) -> Cells:
+    def read(wanted: Sequence[int], loose: Collection[int]) -> Cells:
         table = flat(file.read(columns=[names[index] for index in wanted]))
         columns = {index: plain_column(table[names[index]], names[index]) for index in wanted}
         return Cells(columns, np.arange(1, table.num_rows + 1), [])
@@ -126,8 +126,11 @@ def _open_json(data: bytes) -> Opened:
         except DECODE_ERRORS as error:
             raise UsageError(f"it starts like a JSON array, but: {error}") from error
 
-    def read(wanted: Sequence[int]) -> Cells:
-        decode, remaining = JsonColumns([paths[index] for index in wanted], flags), messages()
+    def read(wanted: Sequence[int], loose: Collection[int]) -> Cells:
+        decode, remaining = (
+            JsonColumns([paths[index] for index in wanted], [paths[index] for index in loose]),
+            messages(),
+        )
         chunks, lines, problems = list[list[Any]](), [], list[tuple[int, str]]()
         while chunk := list(islice(remaining, _CHUNK_ROWS)):
             failed: dict[int, Problem] = {}
@@ -139,13 +142,11 @@ def _open_json(data: bytes) -> Opened:
         columns = [pa.chunked_array(parts) for parts in zip(*chunks, strict=True)]
         return Cells(dict(zip(wanted, columns, strict=True)), np.concatenate(lines), problems)
 
-    found: dict[tuple[str, ...], bool] = {}  # whether it has more than true, false and null
+    found: dict[tuple[str, ...], None] = {}
     for _, message in islice(messages(), _SAMPLE_RECORDS):
         with contextlib.suppress(*DECODE_ERRORS):
             record = decode_json(message)
-            for path in leaf_paths(record) if isinstance(record, dict) else ():
-                found[path] = found.get(path) or not isinstance(value_at(record, path), bool | None)
-    flags = {path for path, has_more in found.items() if not has_more}
+            found |= dict.fromkeys(leaf_paths(record) if isinstance(record, dict) else ())
     paths = [path for path in found if path[0].isprintable() and not set(path[0]) & set('"\\')]
     if not paths:
         raise UsageError("it starts like JSON Lines, but no line is a whole JSON object")
@@ -162,7 +163,7 @@ def open_table(
     if _JSON_ARRAY.match(data) or any(re.match(r'\s*\{\s*("[^"]*"\s*:|\}\s*$|$)', text) for text in islice(lines, 3)):
         return _open_json(data)
     layout = find_layout(data, least_columns, is_header, names_only=False, notes=notes)
-    return Opened(layout.names, lambda wanted: read_cells(data, layout, wanted, reading.lenient), layout)
+    return Opened(layout.names, lambda wanted, _: read_cells(data, layout, wanted, reading.lenient), layout)
 
 
 def _headerless(reading: Reading, layout: Layout) -> Reading:
@@ -199,11 +200,6 @@ def _extra_column(names: list[str], purpose: str, wanted: str) -> list[int]:
     return indices
 
 
-def _joined_texts(columns: list[Any]) -> Any:
-    texts = [as_text(column.combine_chunks()) for column in columns]
-    return pc.utf8_trim(pc.binary_join_element_wise(*texts, ":"), ":") if len(texts) > 1 else texts[0]
-
-
 def read_opened(
     opened: Opened, reading: Reading, notes: list[str], settling: bool = True, extras: dict[str, str] | None = None
 ) -> TransactionFile:
@@ -215,19 +211,29 @@ def read_opened(
         reading = _headerless(reading, opened.layout)
     fields = resolve(opened.names, reading)
     further = {purpose: _extra_column(opened.names, purpose, wanted) for purpose, wanted in (extras or {}).items()}
-    cells = opened.read(sorted({index for indices in (fields | further).values() for index in indices}))
+    absent = [name for name in reading.keep if reading.lenient and not locate(opened.names, name)]
+    kept = {(KEPT, name): _extra_column(opened.names, "--keep", name) for name in reading.keep if name not in absent}
+    strict, loose = (
+        {index for indices in some for index in indices}
+        for some in (fields.values(), [*further.values(), *kept.values()])
+    )
+    cells = opened.read(sorted(strict | loose), loose - strict)
     rejects = [Reject(line << PARTITION_BITS, "unreadable", detail) for line, detail in cells.problems]
     reading, tables = _settle(reading, opened, cells, fields) if len(cells.lines) and settling else reading, []
     for start in range(0, len(cells.lines), _CHUNK_ROWS):
         chunk = {index: column.slice(start, _CHUNK_ROWS).combine_chunks() for index, column in cells.columns.items()}
-        raw = {field: [chunk[index] for index in indices] for field, indices in fields.items()}
+        raw = {field: [chunk[index] for index in indices] for field, indices in (*fields.items(), *kept.items())}
+        raw |= {(KEPT, name): [pa.nulls(len(raw["time"][0]), pa.string())] for name in absent}
         table, rejected, _ = normalise(raw, cells.lines[start : start + _CHUNK_ROWS] << PARTITION_BITS, reading)
         tables.append(table)
         rejects += rejected
     columns = {field: describe(opened.names, indices) for field, indices in fields.items()}
     file = TransactionFile(concatenated(tables), sorted(rejects), columns, reading, notes)
     if further:
-        texts = {purpose: _joined_texts([cells.columns[it] for it in indices]) for purpose, indices in further.items()}
+        texts = {
+            purpose: joined_texts([cells.columns[it].combine_chunks() for it in indices])
+            for purpose, indices in further.items()
+        }
         file.extras = pa.table(texts | {"position": cells.lines << PARTITION_BITS})
     return file
 

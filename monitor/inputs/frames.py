@@ -1,7 +1,7 @@
 """Tables in memory: Arrow, pandas, Polars, or a list of dictionaries. Only the wanted columns are converted."""
 
 import sys
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -30,19 +30,20 @@ def _is_from(value: Any, package: str, *classes: str) -> bool:
 def _opened(names: Sequence[Any], size: int, column: _Column, mark: str | None) -> Opened:
     labels = distinct_names([str(name) for name in names])
 
-    def typed(index: int, problems: dict[int, Problem]) -> Any:
+    def typed(index: int, problems: dict[int, Problem], is_loose: bool) -> Any:
         try:
             values = column(index, problems)
         except (pa.ArrowException, TypeError) as error:
             raise UsageError(f"the column {quote(labels[index])} cannot be used: {error}") from error
-        values = object_column(values, labels[index], problems, mark) if isinstance(values, list) else values
+        if isinstance(values, list):
+            values = object_column(values, labels[index], problems, None if is_loose else mark, is_loose)
         return plain_column(
             values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values]), labels[index]
         )
 
-    def read(wanted: Sequence[int]) -> Cells:
+    def read(wanted: Sequence[int], loose: Collection[int]) -> Cells:
         problems: dict[int, Problem] = {}
-        columns = {index: typed(index, problems) for index in wanted}
+        columns = {index: typed(index, problems, index in loose) for index in wanted}
         rows = np.delete(np.arange(size), list(problems))
         kept = {index: it.take(rows) for index, it in columns.items()} if problems else columns
         return Cells(kept, rows, [(row, detail) for row, (_, detail) in sorted(problems.items())])

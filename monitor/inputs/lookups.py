@@ -60,7 +60,7 @@ def _columns(
         raise UsageError(f"it needs the columns {' and '.join(required)}, but {has}")
     if unused := [quote(name) for at, name in enumerate(opened.names) if at not in found.values()]:
         notes.append(f"only columns named {', '.join((*required, *optional))} count, not {', '.join(unused[:40])}")
-    cells: Cells = opened.read(sorted(found.values()))
+    cells: Cells = opened.read(sorted(found.values()), ())
     for line, problem in cells.problems[:1]:
         raise UsageError(f"line {line}: {problem}")
     if not len(cells.lines):

@@ -2,13 +2,14 @@
 
 import re
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from monitor.errors import UsageError, quote
 
 REQUIRED = ("source", "target", "time")
 FIELDS = (*REQUIRED, "id", "amount", "asset", "sequence")
+MOST_KEPT = 8
 RECORD_TIMESTAMP = "$timestamp"
 TIME_UNITS = ("s", "ms", "us", "ns", "d")
 
@@ -53,6 +54,7 @@ class Reading:
     date_order: str | None = None
     decimal_mark: str | None = None
     encoding: str | None = None
+    keep: Sequence[str] = ()
     lenient: bool = False  # a quote that is not closed costs only its line, as a stream must go on
 
     @property
@@ -80,6 +82,13 @@ def parse_columns(text: str) -> dict[str, str]:
             raise ValueError(f"{quote(item)} is not FIELD=COLUMN, once each, with FIELD among {', '.join(FIELDS)}")
         columns[name] = column
     return check_joins(columns)
+
+
+def check_keep(names: Iterable[str]) -> list[str]:
+    distinct = list(dict.fromkeys(name.strip() for name in names))
+    if len(distinct) > MOST_KEPT or not all(0 < len(name) <= 100 and name.isprintable() for name in distinct):
+        raise ValueError(f"name up to {MOST_KEPT} columns, each with 1 to 100 characters")
+    return distinct
 
 
 def check_joins(columns: dict[str, str]) -> dict[str, str]:

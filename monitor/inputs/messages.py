@@ -16,8 +16,17 @@ from monitor.inputs.framing import Fetch, Format, Schemas, UnknownSchemaError, f
 from monitor.inputs.mapping import FIELDS, PRESET_TIME_UNITS, RECORD_TIMESTAMP, REQUIRED, MessageLayout
 from monitor.inputs.normalise import normalise
 from monitor.inputs.protobuf import PROTOBUF, ProtobufRecord
-from monitor.inputs.records import DECODE_ERRORS, MAX_NESTING, JsonColumns, Path, Problem, to_column, too_deep
-from monitor.inputs.table import Numbers, Reject, Table, text_buffers
+from monitor.inputs.records import (
+    DECODE_ERRORS,
+    MAX_NESTING,
+    JsonColumns,
+    Path,
+    Problem,
+    loose_text,
+    to_column,
+    too_deep,
+)
+from monitor.inputs.table import KEPT, Numbers, Reject, Table, text_buffers
 from monitor.inputs.typed import BadValueError, Record, time_parts
 
 _FORMATS: dict[str, tuple[Format, Callable[[Any, bytes, bool], Record]]] = {
@@ -26,7 +35,7 @@ _FORMATS: dict[str, tuple[Format, Callable[[Any, bytes, bool], Record]]] = {
     "protobuf": (PROTOBUF, ProtobufRecord),
 }
 
-_Key = tuple[str, Path]
+_Key = tuple[Any, Path]
 """A field, and the path of one of its parts."""
 
 
@@ -56,6 +65,13 @@ def _unframed(messages: Any) -> Any:
     return pa.array([it and it[len(frame_of(it)) :] for it in messages.to_pylist()], pa.large_binary())
 
 
+def _loosely(record: Record, path: Path) -> str | None:
+    try:
+        return loose_text(record.value(path))
+    except BadValueError as error:
+        return f"({error.args[1]})"
+
+
 class MessageDecoder:
     """A field that the mapping does not name is read from the key of its own name."""
 
@@ -73,8 +89,10 @@ class MessageDecoder:
         self._other_keys = [key for key in keys if key[0] != "time"]
         self._keys = self._other_keys + [("time", path) for path in self._time_paths]
         self._paths = sorted({path for _, path in keys})
+        self._further = {(KEPT, name): tuple(name.split(".")) for name in reading.keep}
+        self._loose = sorted({*self._further.values()} - {*self._paths})
         self._stamped = [field for field, paths in self._fields.items() if (RECORD_TIMESTAMP,) in paths]
-        self._json_columns = JsonColumns(self._paths)
+        self._json_columns = JsonColumns(self._paths + self._loose, self._loose)
 
     async def learn(self, messages: Messages) -> None:
         """Call it before `decode`. It waits while a schema is needed and the registry is down."""
@@ -94,10 +112,12 @@ class MessageDecoder:
             for field, path in self._other_keys
         ]
         parts = [record.time(prefix + path) for path in self._time_paths]
-        return values + (time_parts(parts, self._reading, self._from_database) if parts else []), change
+        values += time_parts(parts, self._reading, self._from_database) if parts else []
+        return values + [_loosely(record, prefix + path) for path in self._further.values()], change
 
     def _record_columns(self, messages: Any, problems: dict[int, Problem]) -> tuple[dict[_Key, Any], Numbers]:
-        rows, changes = [[None] * len(self._keys)] * len(messages), np.zeros(len(messages), np.int64)
+        keys = [*self._keys, *self._further.items()]
+        rows, changes = [[None] * len(keys)] * len(messages), np.zeros(len(messages), np.int64)
         for row, message in enumerate(messages.to_pylist()):
             try:
                 if row not in problems:
@@ -108,7 +128,7 @@ class MessageDecoder:
                 problems[row] = "unknown_schema" if isinstance(error, UnknownSchemaError) else "unreadable", str(error)
             except (TypeError, KeyError, AttributeError, OverflowError) as error:
                 problems[row] = "unreadable", f"its schema is malformed ({type(error).__name__}: {error})"
-        columns = zip(self._keys, zip(*rows, strict=True), strict=True)
+        columns = zip(keys, zip(*rows, strict=True), strict=True)
         return {key: to_column(list(values), key[1], problems) for key, values in columns}, changes
 
     def _screen(self, originals: Any, texts: Any) -> dict[int, Problem]:
@@ -129,8 +149,8 @@ class MessageDecoder:
         texts = _unframed(originals) if self._is_json else originals
         problems, extras = self._screen(originals, texts), {"original": originals, "timestamp_ms": timestamps}
         if self._is_bare_json:
-            by_path = dict(zip(self._paths, self._json_columns(texts, problems), strict=True))
-            columns = {key: by_path[key[1]] for key in self._keys}
+            by_path = dict(zip(self._paths + self._loose, self._json_columns(texts, problems), strict=True))
+            columns = {key: by_path[key[1]] for key in (*self._keys, *self._further.items())}
         else:
             columns, changes = self._record_columns(originals, problems)
             extras |= {"change": pa.array(changes), "origin": pa.array(positions)} if self._from_database else {}
@@ -142,11 +162,12 @@ class MessageDecoder:
             rows = np.delete(np.arange(len(originals)), problem_rows)
             columns = {key: column.take(rows) for key, column in columns.items()}
             positions, extras = positions[rows], {name: column.take(rows) for name, column in extras.items()}
-        raw = {
+        raw: dict[Any, list[Any]] = {
             field: [columns[field, path] for path in paths]
             for field, paths in self._fields.items()
             if field in REQUIRED or any(columns[field, path].null_count < len(positions) for path in paths)
         }
+        raw |= {purpose: [columns[purpose, path]] for purpose, path in self._further.items()}
         table, unusable, usable = normalise(raw, positions, self._reading)
         for name, column in extras.items():
             table = table.append_column(name, column.filter(usable) if unusable else column)

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import msgspec
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,13 +14,14 @@ from numpy.typing import NDArray
 from monitor.errors import quote
 from monitor.inputs.mapping import REQUIRED, Reading
 from monitor.inputs.numbers import MAX_DIGITS, PLAIN, as_text, plain_numbers
-from monitor.inputs.table import SCHEMA, Numbers, Reject, Table, text_buffers
+from monitor.inputs.table import KEPT, SCHEMA, Numbers, Reject, Table, text_buffers
 from monitor.inputs.times import UNREADABLE, read_times
 
-RawColumns = Mapping[str, Sequence[Any]]
-"""For each field, the Arrow arrays that are joined to make it."""
+RawColumns = Mapping[Any, Sequence[Any]]
+"""For each field, the Arrow arrays that are joined to make it. A further column is under its purpose and its name."""
 
 MAX_TEXT_BYTES = 1024
+_MOST_KEPT_CHARACTERS = 500
 
 _HEXADECIMAL = r"^0[xX][0-9a-fA-F]+$"
 _SEQUENCE_BITS = {1: (63,), 2: (39, 24), 3: (31, 16, 16)}
@@ -137,6 +139,23 @@ def _sequence_part(part: Any, bits: int, reading: Reading, verdicts: Verdicts) -
     return sequence
 
 
+def joined_texts(parts: Sequence[Any]) -> Any:
+    texts = list(map(as_text, parts))
+    return pc.utf8_trim(pc.binary_join_element_wise(*texts, ":"), ":") if len(texts) > 1 else texts[0]
+
+
+def _kept(names: Sequence[str], columns: Sequence[Sequence[Any]]) -> Any:
+    members = []
+    for name, texts in zip(names, map(joined_texts, columns), strict=True):
+        if pc.any(is_long := pc.greater(pc.utf8_length(texts), _MOST_KEPT_CHARACTERS)).as_py():
+            texts = pc.if_else(is_long, pc.utf8_replace_slice(texts, _MOST_KEPT_CHARACTERS - 1, 2**31, "…"), texts)
+        if pc.any(pc.match_substring_regex(texts, r'[\x00-\x1f"\\]')).as_py():
+            texts = pa.array([msgspec.json.encode(text)[1:-1].decode() for text in texts.to_pylist()])
+        member = pc.binary_join_element_wise(f',{msgspec.json.encode(name).decode()}:"', texts, '"', "")
+        members.append(pc.if_else(pc.equal(texts, ""), "", member))
+    return pc.utf8_ltrim(pc.binary_join_element_wise(*members, ""), ",").cast(pa.large_string())
+
+
 def normalise(raw: RawColumns, positions: Numbers, reading: Reading) -> tuple[Table, list[Reject], NDArray[np.bool_]]:
     """The usable rows as a table, a reject for each of the others, and which rows were usable."""
     size, verdicts = len(positions), Verdicts(positions)
@@ -154,4 +173,6 @@ def normalise(raw: RawColumns, positions: Numbers, reading: Reading) -> tuple[Ta
         for part, bits in zip(raw["sequence"], _SEQUENCE_BITS[len(raw["sequence"])], strict=True):
             columns["sequence"] = columns["sequence"] << bits | _sequence_part(part, bits, reading, verdicts)
     table = pa.table([columns[name] for name in SCHEMA.names], schema=SCHEMA)
+    if reading.keep:
+        table = table.append_column(KEPT, _kept(reading.keep, [raw[KEPT, name] for name in reading.keep]))
     return table.filter(verdicts.good) if verdicts.rejects else table, sorted(verdicts.rejects), verdicts.good

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from monitor.inputs.numbers import as_text, binary_text
-from monitor.inputs.records import Problem, to_column
+from monitor.inputs.records import Problem, loose_text, to_column
 
 _PLAIN = {str, int, type(None)}
 
@@ -33,7 +33,9 @@ def _without_surrogates(value: Any) -> Any:
     return value.encode("utf-16", "surrogatepass").decode("utf-16", "replace") if isinstance(value, str) else value
 
 
-def object_column(objects: Iterable[Any], name: object, problems: dict[int, Problem], mark: str | None) -> Any:
+def object_column(
+    objects: Iterable[Any], name: object, problems: dict[int, Problem], mark: str | None, is_loose: bool = False
+) -> Any:
     """Each keeps its own digits, as it would not in an Arrow column of decimals.
 
     Numbers that become text are written with the decimal `mark` that the text will be read with.
@@ -45,6 +47,7 @@ def object_column(objects: Iterable[Any], name: object, problems: dict[int, Prob
     fractions = floats + [row for row, it in enumerate(values) if isinstance(it, Decimal)] if mark == "," else []
     for row, text in zip(floats, as_text(pa.array([values[row] for row in floats], pa.float64())), strict=True):
         values[row] = text.as_py()
+    values = list(map(loose_text, values)) if is_loose else values
     try:
         column = to_column(values, (str(name),), problems)
     except UnicodeError:

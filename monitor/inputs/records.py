@@ -1,5 +1,6 @@
 """Nested records, from any format of message, flattened into the columns that a mapping asks for."""
 
+import contextlib
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from datetime import date
@@ -59,6 +60,16 @@ def _as_text(value: Any) -> str | None:
     raise TypeError
 
 
+def loose_text(value: Any) -> str | None:
+    """For a column that must not cost a row its place."""
+    try:
+        return _as_text(value)
+    except (TypeError, ValueError):
+        with contextlib.suppress(TypeError, *DECODE_ERRORS):
+            return msgspec.json.encode(value).decode()
+        return type(value).__name__
+
+
 def to_column(values: list[Any], path: Path, problems: dict[int, Problem]) -> Any:
     """An array of integers or of text. A value that is neither text nor a number marks its row in `problems`."""
     kinds = set(map(type, values)) - {type(None)}
@@ -100,11 +111,11 @@ def _text_fields(paths: Sequence[Path]) -> list[Any]:
 class JsonColumns:
     """Reads only the wanted paths of each JSON object, with a decoder compiled for them.
 
-    At the paths in `flags`, `true` and `false` are read as those words.
+    At the `loose` paths, any value is read as text.
     """
 
-    def __init__(self, paths: Sequence[Path], flags: Collection[Path] = ()) -> None:
-        self._paths, self._flags = paths, flags
+    def __init__(self, paths: Sequence[Path], loose: Collection[Path] = ()) -> None:
+        self._paths, self._loose = paths, loose
         self._keys = list(dict.fromkeys(path[0] for path in paths))
         fields = {f"field{index}": key for index, key in enumerate(self._keys)}
         shape = msgspec.defstruct("Message", [(field, Any, None) for field in fields], rename=fields, gc=False)
@@ -167,7 +178,5 @@ class JsonColumns:
         for path in self._paths:
             values = list(map(attrgetter(f"field{self._keys.index(path[0])}"), records))
             values = [value_at(it, path[1:]) for it in values] if path[1:] else values
-            if path in self._flags:
-                values = [str(it).lower() if isinstance(it, bool) else it for it in values]
-            columns.append(to_column(values, path, problems))
+            columns.append(to_column(list(map(loose_text, values)) if path in self._loose else values, path, problems))
         return columns

@@ -20,6 +20,8 @@ TEXTS = ("source", "target", "id", "amount", "asset")
 SCHEMA = pa.schema([(name, pa.int64()) for name in EVENT_ORDER] + [(name, pa.large_string()) for name in TEXTS])
 STAMP = "stamp"
 """A further column, of rows that a stream has let in."""
+KEPT = "kept"
+"""Another: what `keep` names, as the inside of a JSON object."""
 
 
 class Reject(NamedTuple):
@@ -58,7 +60,13 @@ def to_columns(table: Table) -> streams.Columns:
     times, sequence, position = (numbers(table, name) for name in EVENT_ORDER)
     source, target, ids, amount, asset = (streams.Texts(*text_buffers(table[name])) for name in TEXTS)
     stamps = numbers(table, STAMP) if STAMP in table.column_names else None
-    return streams.Columns(times, sequence, position, source, target, ids, amount, asset, stamps)
+    kept = streams.Texts(*text_buffers(table[KEPT])) if KEPT in table.column_names else None
+    return streams.Columns(times, sequence, position, source, target, ids, amount, asset, stamps, kept)
+
+
+def essentials(table: Table, *more: str) -> Table:
+    """Without what only its source needs."""
+    return table.select([*SCHEMA.names, *(name for name in (KEPT, *more) if name in table.column_names)])
 
 
 def with_stamps(table: Table, stamps: Numbers) -> Table:
@@ -82,7 +90,7 @@ def to_bytes(table: Table) -> bytes:
     """An Arrow IPC stream, compressed unless it is tiny."""
     sink = pa.BufferOutputStream()
     options = pa.ipc.IpcWriteOptions(compression="lz4" if table.num_rows >= 512 else None, use_threads=False)
-    table = table.select([*SCHEMA.names, *{STAMP} & set(table.column_names)])
+    table = essentials(table, STAMP)
     with pa.ipc.new_stream(sink, table.schema, options=options) as writer:
         writer.write_table(table.combine_chunks())
     return bytes(sink.getvalue())
@@ -93,7 +101,7 @@ def from_bytes(data: bytes) -> Table:
 
 
 def concatenated(tables: list[Table]) -> Table:
-    return pa.concat_tables(tables) if tables else SCHEMA.empty_table()
+    return pa.concat_tables(tables, promote_options="default") if tables else SCHEMA.empty_table()
 
 
 def future_rows(table: Table, max_future_us: int) -> dict[int, Reject]:

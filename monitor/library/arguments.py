@@ -20,7 +20,7 @@ from monitor.errors import UsageError, quote
 from monitor.inputs.frames import open_frame
 from monitor.inputs.ignore import ignored_accounts
 from monitor.inputs.lookups import Listing, read_lookups
-from monitor.inputs.mapping import FIELDS, PRESETS, TIME_UNITS, Reading, check_joins, parse_columns
+from monitor.inputs.mapping import FIELDS, PRESETS, TIME_UNITS, Reading, check_joins, check_keep, parse_columns
 from monitor.inputs.numbers import as_text
 from monitor.inputs.objects import object_column
 from monitor.inputs.records import Problem
@@ -33,7 +33,7 @@ Amount = str | int | float | Decimal
 PathLike = str | os.PathLike[str]
 
 _FLAG = re.compile(
-    r"--(columns|time-unit|date-order|decimal-mark|encoding|ties|budget|scheduler|case-memory)"
+    r"--(columns|time-unit|date-order|decimal-mark|encoding|ties|budget|scheduler|case-memory|keep)"
     r"(?: ('[^']*'|\w+=\S+|mdy|dmy|sequence|[.,](?= |$)))?"
 )
 
@@ -192,4 +192,7 @@ def make_reading(given: Mapping[str, Any]) -> Reading:
         date_order=optional("date_order", given["date_order"], one_of(("mdy", "dmy"))),
         decimal_mark=optional("decimal_mark", given["decimal_mark"], one_of((".", ","))),
         encoding=optional("encoding", given.get("encoding"), parse_encoding),
+        keep=checked(
+            "keep", given["keep"], lambda it: check_keep(it.split(",") if isinstance(it, str) else map(text, it))
+        ),
     )

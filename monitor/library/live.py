@@ -68,6 +68,7 @@ class Monitor:
         time_zone: str = "UTC",
         date_order: str | None = None,
         decimal_mark: str | None = None,
+        keep: Iterable[str] = (),
         scoring: PathLike = "laundering",
         full_amount: Amount | None = None,
         case_memory: str | int | None = None,
@@ -91,6 +92,7 @@ class Monitor:
             [self._rule], self._crew, lateness_us=self._lateness_us, lookups=self._lookups, past=Past(past_bytes)
         )
         self._keys = {part.strip() for column in self._reading.named.values() for part in column.split("+")}
+        self._keys |= {*self._reading.keep}
         self._rows, self._is_new = 0, True
         self._needed = needed_fields(self._rule, self._lookups)
         self._unseen = list(self._needed)

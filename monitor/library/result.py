@@ -1,5 +1,6 @@
 """What a scan found."""
 
+import json
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +15,7 @@ from monitor.alerts.describe import details
 from monitor.alerts.drawing import draw_cases
 from monitor.alerts.records import Alert, Case
 from monitor.inputs.files import TransactionFile
-from monitor.inputs.table import PARTITION_BITS, TEXTS, Numbers, numbers
+from monitor.inputs.table import KEPT, PARTITION_BITS, TEXTS, Numbers, numbers
 from monitor.library.arguments import ArgumentError
 from monitor.library.reading import Reject
 from monitor.scanning.features import feature_table
@@ -77,7 +78,7 @@ class ScanResult:
 
         `row` is the hop's place in the input, from 0, and `hop` its place in the ring. The other columns are
         `alert_id`, `ring_id`, `length`, `cycle_count`, and the hop's `source`, `target`, `time`, `id`, `amount` and
-        `asset` as they were read. From a file there is also `line`.
+        `asset` as they were read. From a file there is also `line`, and with `keep` the struct `kept`.
         """
         alerts, positions, table = Alerts.joined(self._listed()[0]), self._listed()[1], self._file.table
         lengths = np.diff(alerts.rings.field("accounts").offsets.to_numpy())
@@ -94,7 +95,11 @@ class ScanResult:
             **({"line": positions >> PARTITION_BITS} if self._file.has_lines else {}),
             "time": hops["time"].cast(pa.timestamp("us", "UTC")),
         }
-        return pa.table(columns | {name: pc.if_else(pc.equal(hops[name], ""), None, hops[name]) for name in TEXTS})
+        columns |= {name: pc.if_else(pc.equal(hops[name], ""), None, hops[name]) for name in TEXTS}
+        if keep := self._file.reading.keep:
+            kept = [json.loads(f"{{{members}}}") for members in hops[KEPT].to_pylist()]
+            columns[KEPT] = pa.array(kept, pa.struct(dict.fromkeys(keep, pa.string())))
+        return pa.table(columns)
 
     @cached_property
     def features(self) -> Any:

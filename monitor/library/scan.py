@@ -57,6 +57,7 @@ def scan(
     time_zone: str = "UTC",
     date_order: str | None = None,
     decimal_mark: str | None = None,
+    keep: Iterable[str] = (),
     encoding: str | None = None,
     count: bool = False,
     case_span: Duration | None = None,

@@ -43,6 +43,8 @@ class Metrics:
         self.skipped = counter("skipped_total", "Messages that carry nothing new", "reason", SKIP_REASONS)
         self.unrated = counter("unrated_transactions_total", "Transactions with an amount but no rate")
         self.alerts = counter("alerts_total", "Alerts stored for delivery", "rule")
+        self.muted = counter("muted_alerts_total", "Alerts that are filed in no case, as all their rings are muted")
+        self.unfiled = gauge("unfiled_alerts", "Alerts that wait to be filed in cases")
         self.incomplete = counter("incomplete_searches_total", "Searches that ran out of budget", "rule")
         self.follow_ups = counter("background_searches_total", "What became of them", "outcome", SEARCH_OUTCOMES)
         self.unfinished = gauge("background_searches_waiting", "Searches that wait to be finished")

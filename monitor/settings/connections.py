@@ -5,7 +5,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, SecretStr, model_validator
 
-from monitor.inputs.mapping import FIELDS, PRESETS, MessageLayout, Reading, check_joins
+from monitor.inputs.mapping import FIELDS, PRESETS, MessageLayout, Reading, check_joins, check_keep
 from monitor.settings.fields import Count, ExistingFile, LocalPath, Name, Secret, Section, Servers, Size, Topic, Url
 from monitor.settings.security import Sasl, Tls
 from monitor.units import parse_encoding, parse_time_zone
@@ -43,6 +43,7 @@ class _Mapped(Section):
     time_zone: Annotated[str, AfterValidator(parse_time_zone)] = "UTC"
     date_order: Literal["mdy", "dmy"] | None = None
     decimal_mark: Literal[".", ","] | None = None
+    keep: Annotated[list[str], AfterValidator(check_keep)] = []  # noqa: RUF012
 
     def reading(self) -> Reading:
         return Reading(**self.model_dump(include=set(Reading.__dataclass_fields__)))

@@ -4,7 +4,7 @@ from collections import Counter
 from functools import cached_property
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, IPvAnyNetwork, model_validator
 
 from detectors.streams import MAX_RULES, PAST_BYTES, Lookups, Rule
 from monitor.alerts.casebook import Grouping
@@ -103,6 +103,7 @@ class Cases(Section):
     notify_score: Annotated[float, Field(ge=0, le=100)] = 0
     cooldown: Duration = DAY
     retention: Interval = 90 * DAY
+    database: Secret | None = None
 
     def grouping(self) -> Grouping:
         return Grouping(span_us=self.span, hub_neighbours=self.hub_neighbours)
@@ -129,10 +130,31 @@ class Sweep(Filters):
         return self
 
 
+class Token(Section):
+    name: Annotated[Name, Field(pattern=r"^\S(.*\S)?$")]
+    token: Secret
+    role: Literal["viewer", "investigator"] = "viewer"
+
+
+class Proxy(Section):
+    addresses: Annotated[list[IPvAnyNetwork], Field(min_length=1)]
+    header: Annotated[str, Field(pattern=r"^[\w-]+$")] = "X-Forwarded-User"
+    investigators: list[Name] | None = None
+
+
 class Http(Section):
     listen: Listen = Address("127.0.0.1", 9464)
     token: Secret | None = None
     public_url: Annotated[str, Field(pattern=r"^https?://\S+$")] | None = None
+    tokens: list[Token] = []  # noqa: RUF012
+    proxy: Proxy | None = None
+
+    @model_validator(mode="after")
+    def _tells_people_apart(self) -> Self:
+        secrets = [it.get_secret_value() for it in (self.token, *(token.token for token in self.tokens)) if it]
+        if len(set(secrets)) < len(secrets):
+            raise ValueError("two tokens have the same secret; give each its own")
+        return self
 
 
 class Log(Section):

@@ -36,7 +36,7 @@ class Sink(ABC):
         On `OSError` or `UnavailableError` they are sent again. `RefusedError` says that one of them can never be.
         """
 
-    async def remind(self, database: Database) -> None:  # noqa: B027
+    async def remind(self) -> None:  # noqa: B027
         """Called at the start and every `remind_seconds`, for a peer that forgets."""
 
     async def close(self) -> None:  # noqa: B027
@@ -96,7 +96,7 @@ class Courier:
 
     async def _remind(self) -> None:
         if time.monotonic() - self._reminded_at >= self.sink.remind_seconds:
-            await self._health.retry(self._component, partial(self.sink.remind, self._database), self._failures.inc)
+            await self._health.retry(self._component, self.sink.remind, self._failures.inc)
             self.cursor, self._reminded_at = Cursor(self.cursor.entry, self.sink.state), time.monotonic()
 
     async def deliver(self) -> bool:

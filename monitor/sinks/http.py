@@ -3,18 +3,22 @@
 import hashlib
 import hmac
 import time
+from functools import partial
 
 import msgspec
 
-from monitor.alerts.describe import summaries
+from monitor.alerts.cases import case_number
 from monitor.alerts.records import CaseSummary, decode_notice
+from monitor.desk import queue
+from monitor.desk.opening import open_desk
 from monitor.service import logs
 from monitor.service.health import RefusedError, UnavailableError
 from monitor.service.peers import http_call
+from monitor.service.tasks import in_own_thread
 from monitor.settings.connections import HttpSink
+from monitor.settings.model import Settings
 from monitor.sinks.base import Sink
-from monitor.store import cases, outbox
-from monitor.store.database import Database
+from monitor.store import outbox
 from monitor.store.outbox import Entry
 from monitor.units import SECOND, format_time
 
@@ -60,8 +64,8 @@ class Alertmanager(Sink):
 
     takes, batch_entries, remind_seconds = outbox.CASE, 64, 15
 
-    def __init__(self, settings: HttpSink, cooldown_us: int, page_url: str) -> None:
-        self._settings, self._page_url = settings, page_url
+    def __init__(self, settings: HttpSink, whole: Settings, page_url: str) -> None:
+        self._settings, self._whole, self._page_url, cooldown_us = settings, whole, page_url, whole.cases.cooldown
         self._firing_seconds = min(max(cooldown_us // SECOND, _SHORTEST_FIRING_SECONDS), 365 * 86_400)
 
     def _alert(self, case: CaseSummary, starts: int, ends: int, escalation: int) -> dict[str, object]:
@@ -88,21 +92,33 @@ class Alertmanager(Sink):
     async def send(self, entries: list[Entry]) -> None:
         now, firing, alerts = int(time.time()), dict(self.state or {}), []
         for notice in (decode_notice(entry.body) for entry in entries):
+            if notice.change:  # the next reminder acts on it, whichever replica the case fires from
+                continue
             starts, ends, escalation = firing.get(notice.case.id, (now, now, 0))
             goes_on = ends >= now and escalation == notice.escalation
             firing[notice.case.id] = [starts if goes_on else now, now + self._firing_seconds, notice.escalation]
             alerts.append(self._alert(notice.case, *firing[notice.case.id]))
-        await self._post(alerts)
+        if alerts:
+            await self._post(alerts)
         self.state = firing
 
-    async def remind(self, database: Database) -> None:
-        firing = {name: times for name, times in (self.state or {}).items() if times[1] > time.time()}
-        names = list(firing)
-        for start in range(0, len(names), self.batch_entries):
-            found = (cases.find(database, name) for name in names[start : start + self.batch_entries])
+    def _look_up(self, names: list[str]) -> list[CaseSummary]:
+        with open_desk(self._whole) as desk, desk.transaction(writing=False):
+            return queue.summed_up(desk, list(map(case_number, names)))
+
+    async def remind(self) -> None:
+        """A case that has been dismissed ends."""
+        now = int(time.time())
+        firing = {name: times for name, times in (self.state or {}).items() if times[1] > now}
+        try:
+            found = await in_own_thread(partial(self._look_up, list(firing))) if firing else []
+        except UnavailableError:  # the cases' database reports itself
+            return
+        for case in (case for case in found if case.verdict == "dismissed"):
+            firing[case.id] = [min(firing[case.id][0], now - 1), now, firing[case.id][2]]
+        for start in range(0, len(found), self.batch_entries):
             try:
-                if alerts := [self._alert(case, *firing[case.id]) for case in summaries(list(filter(None, found)))]:
-                    await self._post(alerts)
+                await self._post([self._alert(it, *firing[it.id]) for it in found[start : start + self.batch_entries]])
             except RefusedError as error:
                 logs.warning("Alertmanager refuses to be reminded of some alerts", problem=str(error))
         self.state = firing

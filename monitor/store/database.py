@@ -4,10 +4,11 @@ import contextlib
 import fcntl
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from monitor.errors import FatalError, UsageError
+from monitor.store.formats import FUNCTIONS, STEPS
 
 FORMAT_VERSION = 2
 FILE_NAME = "ringwatch.db"
@@ -23,80 +24,6 @@ _PRAGMAS = {
     "query_only": "ON",
 }
 _OLDEST_SQLITE = (3, 24)  # for upserts
-
-# Times are event times in microseconds, except `*_at`, which are seconds on the wall clock. JSON is UTF-8.
-_FORMAT_1 = """
-CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
-CREATE TABLE shards (
-    shard INTEGER PRIMARY KEY, offsets BLOB NOT NULL, clock INTEGER NOT NULL, horizon INTEGER NOT NULL
-);
-CREATE TABLE blocks (
-    id INTEGER PRIMARY KEY AUTOINCREMENT, shard INTEGER NOT NULL, max_time INTEGER NOT NULL,
-    clock_before INTEGER NOT NULL, offsets_before BLOB NOT NULL, crc32 INTEGER NOT NULL, arrow BLOB NOT NULL
-);
-CREATE INDEX blocks_by_time ON blocks (shard, max_time);
-CREATE TABLE outbox (id INTEGER PRIMARY KEY AUTOINCREMENT, kind TEXT NOT NULL, key TEXT NOT NULL, body BLOB NOT NULL);
-CREATE TABLE sinks (name TEXT PRIMARY KEY, cursor INTEGER NOT NULL, state BLOB NOT NULL);
-CREATE TABLE unfinished (id INTEGER PRIMARY KEY AUTOINCREMENT, body BLOB NOT NULL);
-CREATE TABLE dead_letters (
-    id INTEGER PRIMARY KEY AUTOINCREMENT, received_at REAL NOT NULL, replay INTEGER NOT NULL DEFAULT 0,
-    position INTEGER NOT NULL, reason TEXT NOT NULL, detail TEXT NOT NULL, original BLOB NOT NULL, timestamp_ms INTEGER
-);
-CREATE INDEX dead_letters_by_age ON dead_letters (received_at);
-CREATE INDEX dead_letters_to_replay ON dead_letters (id) WHERE replay;
-CREATE TABLE cases (id TEXT PRIMARY KEY, score REAL NOT NULL, last_time INTEGER NOT NULL, body BLOB NOT NULL);
-CREATE INDEX cases_by_score ON cases (score DESC, id);
-CREATE INDEX cases_by_time ON cases (last_time);
-CREATE TABLE case_tags (
-    kind TEXT NOT NULL, tag TEXT NOT NULL, case_id TEXT NOT NULL REFERENCES cases ON DELETE CASCADE,
-    PRIMARY KEY (kind, tag, case_id)
-) WITHOUT ROWID;
-CREATE INDEX case_tags_by_case ON case_tags (case_id);
-CREATE TABLE reported (circuit TEXT PRIMARY KEY, time INTEGER NOT NULL) WITHOUT ROWID;
-CREATE INDEX reported_by_time ON reported (time);
-CREATE TABLE sweeps (id INTEGER PRIMARY KEY AUTOINCREMENT, body BLOB NOT NULL);
-CREATE TABLE sweep_alerts (id INTEGER PRIMARY KEY AUTOINCREMENT, body BLOB NOT NULL);
-"""
-_FORMAT_2 = """
-CREATE TABLE captured_rows (
-    shard INTEGER NOT NULL, id TEXT NOT NULL, content INTEGER NOT NULL, time INTEGER NOT NULL, seen_at INTEGER NOT NULL,
-    PRIMARY KEY (shard, id, content)
-) WITHOUT ROWID;
-CREATE INDEX captured_rows_by_age ON captured_rows (shard, seen_at);
-CREATE TABLE block_starts (
-    block INTEGER PRIMARY KEY REFERENCES blocks ON DELETE CASCADE, min_time INTEGER NOT NULL,
-    rows_through INTEGER NOT NULL
-);
-CREATE TABLE past (
-    shard INTEGER NOT NULL, part INTEGER NOT NULL, rows INTEGER NOT NULL, crc32 INTEGER NOT NULL, data BLOB NOT NULL,
-    PRIMARY KEY (shard, part)
-);
-CREATE TABLE searches (
-    id INTEGER PRIMARY KEY AUTOINCREMENT, kind TEXT NOT NULL, parked INTEGER NOT NULL, made_at REAL NOT NULL,
-    place INTEGER NOT NULL, shard INTEGER, oldest INTEGER, newest INTEGER, terms TEXT, body BLOB NOT NULL
-);
-CREATE INDEX searches_by_place ON searches (parked, kind, place, made_at);
-CREATE INDEX searches_by_time ON searches (shard, oldest);
-CREATE INDEX searches_by_terms ON searches (terms);
-INSERT INTO searches SELECT id, 'follow-up', 0, strftime('%s', 'now'), 0, NULL, NULL, NULL, NULL, body FROM unfinished;
-DROP TABLE unfinished;
-CREATE TABLE terms (key TEXT NOT NULL, start INTEGER NOT NULL, part BLOB NOT NULL, PRIMARY KEY (key, start));
-CREATE TABLE unfiled (
-    id INTEGER PRIMARY KEY AUTOINCREMENT, place INTEGER NOT NULL, key TEXT NOT NULL, body BLOB NOT NULL
-);
-CREATE INDEX unfiled_in_order ON unfiled (place, id);
-CREATE INDEX unfiled_by_key ON unfiled (key);
-ALTER TABLE outbox ADD COLUMN entries INTEGER;
-CREATE TABLE absent_sinks (name TEXT PRIMARY KEY, absent_at REAL NOT NULL);
-CREATE TABLE refused (
-    sink TEXT NOT NULL, entry INTEGER NOT NULL, refused_at REAL NOT NULL, resend INTEGER NOT NULL, reason TEXT NOT NULL,
-    kind TEXT NOT NULL, key TEXT NOT NULL, body BLOB NOT NULL, PRIMARY KEY (sink, entry)
-);
-CREATE INDEX refused_by_age ON refused (refused_at);
-CREATE INDEX refused_to_resend ON refused (sink, entry) WHERE resend;
-"""
-_STEPS = (_FORMAT_1, _FORMAT_2)
-"""Each turns the format before it into its own."""
 
 
 class Database(sqlite3.Connection):
@@ -148,6 +75,11 @@ def exclusive(state_dir: Path, role: str) -> Iterator[None]:
         yield
 
 
+def _teach(database: sqlite3.Connection) -> None:
+    for name, function in FUNCTIONS.items():
+        database.create_function(name, -1, function)
+
+
 def _create(path: Path) -> None:
     """Build the file beside its place and rename it, so that a file with no format is known to be damaged."""
     if path.with_name(f"{path.name}-wal").exists():
@@ -155,8 +87,9 @@ def _create(path: Path) -> None:
     draft = path.with_suffix(".new")
     draft.unlink(missing_ok=True)
     with contextlib.closing(sqlite3.connect(draft)) as database:
+        _teach(database)
         database.executescript(
-            f"PRAGMA journal_mode = OFF; BEGIN; {''.join(_STEPS)} PRAGMA application_id = {_APPLICATION_ID};"
+            f"PRAGMA journal_mode = OFF; BEGIN; {''.join(STEPS)} PRAGMA application_id = {_APPLICATION_ID};"
             f"PRAGMA user_version = {FORMAT_VERSION}; COMMIT; PRAGMA journal_mode = WAL;"
         )
     _put_in_place(draft, path)
@@ -221,7 +154,8 @@ def transaction(database: Database, *, writing: bool = True) -> Iterator[None]:
 
 def _migrate(database: Database) -> None:
     """In one transaction, so that a kill leaves the old format whole."""
-    if steps := _STEPS[database.execute("PRAGMA user_version").fetchone()[0] :]:
+    if steps := STEPS[database.execute("PRAGMA user_version").fetchone()[0] :]:
+        _teach(database)
         with _sole_writer(database):
             database.executescript(f"BEGIN IMMEDIATE; {''.join(steps)} PRAGMA user_version = {FORMAT_VERSION}; COMMIT;")
 
@@ -257,8 +191,8 @@ def open_for_daemon(state_dir: Path, source: str) -> Database:
     return database
 
 
-def back_up(database: Database, folder: Path) -> int:
-    """Copy the store as of one commit into a new state folder, check the copy, and return its size."""
+def back_up(database: Database, folder: Path, complete: Callable[[Database], None] | None = None) -> int:
+    """Copy the store as of one commit into a new state folder, `complete` and check the copy, and return its size."""
     path = folder / FILE_NAME
     if path.exists() or path.with_name(f"{path.name}-wal").exists():
         raise UsageError(f"{folder} already holds a store: name a new folder")
@@ -266,8 +200,12 @@ def back_up(database: Database, folder: Path) -> int:
     try:
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         draft.unlink(missing_ok=True)
-        with contextlib.closing(sqlite3.connect(draft)) as copy:
+        with contextlib.closing(sqlite3.connect(draft, isolation_level=None, factory=Database)) as copy:
             database.backup(copy)  # in one step: a backup in many starts again after every commit
+            if complete:
+                copy.state_dir = folder
+                _migrate(copy)
+                complete(copy)
             if (verdict := copy.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
                 raise DamagedError(" ".join(verdict.split()))
         _put_in_place(draft, path)

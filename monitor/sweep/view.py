@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from detectors.graphs import Arcs
 from detectors.streams import Lookups, Transaction
 from monitor.inputs.lookups import read_lookups
-from monitor.inputs.table import STAMP, Numbers, Table, concatenated, from_texts, numbers, to_columns, with_stamps
+from monitor.inputs.table import KEPT, STAMP, Numbers, Table, concatenated, from_texts, numbers, to_columns, with_stamps
 from monitor.store import blocks
 from monitor.store.database import Database, transaction
 from monitor.sweep.job import Job
@@ -29,7 +29,7 @@ def _at_least(amounts: Any, least: Decimal) -> Any:
 
 def _once_each(table: Table) -> Table:
     """Of the transactions with the same id and content, the first."""
-    content = [name for name in table.column_names if name not in ("position", STAMP)]
+    content = [name for name in table.column_names if name not in ("position", STAMP, KEPT)]
     rows = table.append_column("row", pa.array(np.arange(table.num_rows)))
     keep = pc.equal(table["id"], "").to_numpy(zero_copy_only=False).copy()
     keep[rows.group_by(content, use_threads=False).aggregate([("row", "min")])["row_min"].to_numpy()] = True
@@ -115,6 +115,10 @@ class View:
         pairs, rows = self._by_pair
         hops = [tail << 32 | head for tail, head in zip(circuit, circuit[1:] + circuit[:1], strict=True)]
         chosen = rows[np.searchsorted(pairs, hops, "right") - 1].tolist()
-        cycle = [Transaction(**self.table.slice(row, 1).to_pylist()[0]) for row in chosen]
+        cycle = [
+            Transaction(**it | {KEPT: it.get(KEPT) or ""})
+            for row in chosen
+            for it in self.table.slice(row, 1).to_pylist()
+        ]
         after = cycle.index(max(cycle)) + 1
         return cycle[after:] + cycle[:after]

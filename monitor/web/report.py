@@ -6,14 +6,23 @@ from collections.abc import Sequence
 from importlib.resources import files
 from pathlib import Path
 
-import msgspec
-
 from monitor.alerts.cases import WEIGHTS, CaseFile
-from monitor.alerts.describe import bodies
+from monitor.alerts.describe import bodies, with_links
 from monitor.alerts.records import encode
 from monitor.errors import writing
 
-SCRIPTS = ("dom.js", "figures.js", "app.js")
+_LIBRARIES = ("dispatch", "quadtree", "timer", "force")
+SCRIPTS = (
+    *(f"d3/d3-{name}.min.js" for name in _LIBRARIES),
+    "dom.js",
+    "source.js",
+    "figures.js",
+    "case.js",
+    "account.js",
+    "work.js",
+    "sweep.js",
+    "app.js",
+)
 
 _MOST_CASES = 2000
 
@@ -28,7 +37,7 @@ def _source_hash(text: str) -> str:
 
 def render_page(embedded: object = None) -> str:
     """One document whose policy allows its own script and style and nothing else. Without data it asks the API."""
-    style, script = static_text("style.css"), "\n".join(map(static_text, SCRIPTS))
+    style, script = static_text("style.css"), ";\n".join(['"use strict"', *map(static_text, SCRIPTS)])
     policy = f"default-src 'none'; script-src {_source_hash(script)}; style-src {_source_hash(style)}; img-src data:"
     parts = {
         "policy": policy if embedded else f"{policy}; connect-src 'self'",
@@ -40,7 +49,7 @@ def render_page(embedded: object = None) -> str:
 
 
 def write_report(path: Path, cases: Sequence[CaseFile], source: str, transactions: int, rejected: int) -> None:
-    shown = list(map(msgspec.Raw, bodies(cases[:_MOST_CASES])))
+    shown = [with_links(body, case) for body, case in zip(bodies(cases[:_MOST_CASES]), cases, strict=False)]
     report = {"source": source, "transactions": transactions, "rejected": rejected, "total": len(cases), "cases": shown}
     with writing(f"the report {path}"):
         path.write_text(render_page(report), "utf-8")

@@ -75,3 +75,14 @@ def test_the_memo_counts_and_lists_as_the_plain_search_does_beyond_one_word_of_v
     findings = Detector([rule], ALONE, reuse_steps=0).feed(to_batch(stream))
     assert findings == Detector([replace(rule, engine="johnson")], ALONE).feed(to_batch(stream))
     assert findings[-1].ring_count > 100
+
+
+def test_a_late_payment_on_a_busy_pair_holds_only_the_rings_that_it_lists():
+    stream = payments(*[(*("ab", "ba")[time % 2], time) for time in range(20_000)])
+    late, rule = stream.pop(2), Rule(kind="temporal", window_us=10**6, max_rings=3)
+    few, every = (Detector([it], ALONE, lateness_us=10**6) for it in (rule, replace(rule, max_rings=10**6)))
+    for detector in (few, every):
+        detector.insert(to_batch(stream))
+    [short], [whole] = few.feed(to_batch([late])), every.feed(to_batch([late]))
+    assert short == replace(whole, rings=whole.rings[:3]) and whole.ring_count == 10_000
+    assert few._tasks[0][1][0].state.report.allocated_bytes() < 20_000

@@ -118,3 +118,10 @@ def test_the_punks_lead_with_their_sell_backs_as_wash_trading():
     options += f" --ignore 0x{'0' * 40} --full-amount 1000 --scoring wash-trading --cases json"
     cases = json_lines(ringwatch("scan", SHARED / "data/cryptopunkdata.csv", *options.split()).stdout)
     assert all(len(case["ring"]) == 2 for case in cases[:20]) and "7892" in [case["asset"] for case in cases[:5]]
+
+
+@pytest.mark.parametrize(("yes", "no"), [(True, False), (1, -1), ("fraud", "Normal"), ("x", "\\N"), ("1.0", "<NA>")])
+def test_labels_are_read_in_their_usual_spellings(yes, no, tmp_path):
+    rows = [it | {"fraud": yes} for it in ring("abc", 0)] + [it | {"fraud": no} for it in ring("de", DAY)]
+    result = ringwatch("backtest", write_lines(tmp_path / "in.jsonl", rows), *RULE, "--label", "fraud")
+    assert json_lines(result.stdout)[0]["precision"] == 0.5

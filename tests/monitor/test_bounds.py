@@ -22,7 +22,7 @@ from tests.support import RULE, SHARED, needs_shared, payment, random_payments, 
 @pytest.mark.parametrize("setting", [{"finish_timeout": "1us"}, {"finish_backlog": 0}])
 @pytest.mark.parametrize("running", [True, False])
 def test_one_command_finishes_a_parked_search(setting, running, daemons):
-    rule = RULE | {"max_length": 40, "budget_steps": 500}
+    rule = RULE | {"max_length": 40, "budget_steps": 500, "engine": "johnson"}  # which takes its time
     daemon = daemons(rules=[rule], stream=setting).feed(dense_burst(26)).start()
     daemon.until(lambda: daemon.metric("ringwatch_parked_searches") == 1)
     daemon.feed([payment(f"later{n}", "p", "q", 30 * 86400 + n) for n in range(2000)]).until_taken(2000)

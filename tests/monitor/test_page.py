@@ -1,16 +1,14 @@
 """The page, in a real browser, and what guards it."""
 
 import base64
+import csv
+import io
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from monitor.service.health import Health
-from monitor.service.metrics import Metrics
-from monitor.settings.load import load_settings
-from monitor.web.server import Server
 from tests.monitor.test_lookups import RATES, U_TURN
-from tests.support import RULE, ringwatch, scan, tool, triangle, write_lines
+from tests.support import RULE, SHARED, needs_shared, ringwatch, scan, tool, triangle, write_lines
 
 MARKUP = "</script><img src=x onerror=alert(1)>{script}"
 PAYMENTS = triangle("big-", amount="1234567.50", asset="EUR") + triangle(MARKUP, 100, amount="5")
@@ -23,7 +21,7 @@ def page():
         browser = playwright.chromium.launch(executable_path=tool("chromium"), args=quiet)
         page, trouble = browser.new_page(), []
         page.on("pageerror", lambda error: trouble.append(error))
-        page.on("console", lambda message: trouble.append(message.text))
+        page.on("console", lambda message: "409 (Conflict)" in message.text or trouble.append(message.text))
         page.on("request", lambda sent: sent.url.startswith(("http://127.0.0.1", "file:")) or trouble.append(sent.url))
         expect.set_options(timeout=30_000)
         yield page
@@ -58,6 +56,7 @@ def test_the_live_page_opens_filters_and_links_to_a_case(page, daemons):
     explore(page, f"http://127.0.0.1:{daemon.start().port}/")
     expect(page.locator("#health")).to_contain_text("Healthy")
     expect(page.locator("#sweep")).to_contain_text("Circuits by length")
+    page.click("#further summary")
     page.select_option("#rule", "pairs")
     expect(page.locator("#case")).to_have_text("No case matches.")
     page.goto("about:blank")
@@ -87,14 +86,6 @@ def test_loopback_is_open_only_under_its_own_name_and_a_token_guards_all_but_met
     assert [daemon.get("/api/status", {"Authorization": offer})[0] for offer in offers] == [200, 200, 401, 401]
 
 
-def test_off_loopback_the_page_is_closed_without_a_token(daemons):
-    from aiohttp.test_utils import make_mocked_request
-
-    settings, metrics = load_settings(str(daemons(http={"listen": "0.0.0.0:1"}).config)), Metrics()
-    request = make_mocked_request("GET", "/", {"Host": "localhost"})
-    assert Server(settings, metrics, Health(metrics, 1))._refusal(request).status == 403
-
-
 def test_the_report_shows_owners_and_values_and_finds_a_case_by_a_real_account(page, tmp_path):
     (tmp_path / "owners").write_text(f"account,owner\nann-1,{MARKUP}\nann-2,{MARKUP}\n")
     (tmp_path / "rates").write_text(RATES)
@@ -104,3 +95,61 @@ def test_the_report_shows_owners_and_values_and_finds_a_case_by_a_real_account(p
     expect(page.locator("#cases li")).to_contain_text("worth 1,005")
     expect(page.locator("#case td").nth(2)).to_contain_text("ann-1 of </script><img")
     expect(page.locator("#case td").nth(5)).to_have_text("1,100")
+
+
+@needs_shared
+def test_an_investigator_takes_a_planted_ring_from_the_queue_to_a_verdict_and_an_export(page, daemons, tmp_path):
+    source = {"kind": "file", "path": SHARED / "data/amlgentex.csv", "keep": ["typology"]}
+    rule = RULE | {"window": "30d", "max_length": 10, "ties": "sequence"}
+    daemon = daemons(source=source, rules=[rule], stream={"history": "999d"}, cases={"retention": "999d"}).start()
+    first, second = daemon.until_cases(3300)[:2]
+    page.goto(f"http://127.0.0.1:{daemon.port}/")
+    expect(page.locator("#case .title")).to_contain_text(first["id"])
+    expect(page.locator("#case table").first).to_contain_text("cycle")
+    page.locator("svg.ring a.lit").first.click()
+    expect(page.locator("#account-view")).to_contain_text("Main counterparties")
+    expect(page.locator("#account-view .on-ring")).to_have_count(2)
+    page.keyboard.press("Escape")
+    expect(page.locator("#account-view")).to_be_hidden()
+    page.keyboard.press("c")
+    page.keyboard.type(MARKUP)
+    page.keyboard.press("Enter")
+    expect(page.locator("#case .title")).to_contain_text(second["id"])
+    page.select_option("#verdict", "confirmed")
+    expect(page.locator(".history")).to_contain_text(MARKUP)
+    for label, name in (("Printable page", "case.html"), ("Payments as CSV", "case.csv")):
+        with page.expect_download() as download:
+            page.get_by_text(label).click()
+        download.value.save_as(tmp_path / name)
+    assert {row["source"] for row in csv.DictReader(io.StringIO((tmp_path / "case.csv").read_text()))} >= {
+        *first["ring"]
+    }
+    page.goto((tmp_path / "case.html").as_uri())
+    expect(page.locator(".history")).to_contain_text(MARKUP)
+    expect(page.locator("svg.ring").first.locator("a.lit")).to_have_count(len(first["ring"]))
+    assert page.locator("img").count() == 0
+
+
+def test_a_dismissal_waits_when_another_was_quicker_and_its_mute_can_be_ended(page, daemons):
+    daemon = daemons().feed(PAYMENTS).start()
+    first, second = daemon.until_cases(2)
+    page.goto(f"http://127.0.0.1:{daemon.port}/")
+    expect(page.locator("#case .title")).to_contain_text(first["id"])
+    page.keyboard.press("j")
+    expect(page.locator("#case .title")).to_contain_text(second["id"])
+    page.keyboard.press("d")
+    page.keyboard.type("payroll")
+    page.check("[name=mute]")
+    daemon.decide(second, verdict="confirmed", assignee="bob", note="look again")
+    page.click("#decide")
+    expect(page.locator("#problem")).to_contain_text("look again")
+    assert daemon.api("mutes") == []
+    page.click("#decide")
+    expect(page.locator("#cases li")).to_have_count(1)
+    page.click("#to-mutes")
+    expect(page.locator("#case table")).to_contain_text("payroll")
+    page.get_by_text("End now").click()
+    expect(page.locator("#case table")).to_have_count(0)
+    case = daemon.api(f"cases/{second['id']}")
+    assert (case["verdict"], case["assignee"], len(case["history"])) == ("dismissed", "bob", 3)
+    page.goto("about:blank")

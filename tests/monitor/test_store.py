@@ -40,7 +40,10 @@ def test_a_kill_before_any_statement_of_the_migration_leaves_format_1_whole(tmp_
         kills += 1
     version, statements = dump(tmp_path)
     assert kills >= 5 and (old[0], version) == (1, store.FORMAT_VERSION)
-    gone = set(old[1]) - set(statements)
-    assert all("unfinished" in statement for statement in gone)
+    gone, kept = set(old[1]) - set(statements), {it.rpartition(",")[2] for it in statements}
+    rows = {it.split('"')[1] for it in gone if it.startswith("INSERT")}
+    assert rows == {"unfinished", "cases", "case_tags", "outbox"} | rows & {"sqlite_sequence"}
+    assert all(it.rpartition(",")[2] in kept for it in gone if it.startswith('INSERT INTO "cases"'))
+    assert all(it[:-2] + ",NULL);" in statements for it in gone if it.startswith('INSERT INTO "outbox"'))
     [body] = [it.rpartition(",")[2] for it in gone if it.startswith('INSERT INTO "unfinished"')]
     assert any(it.startswith('INSERT INTO "searches"') and it.endswith(body) for it in statements)

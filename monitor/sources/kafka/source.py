@@ -16,7 +16,7 @@ from monitor.engine.commit import Engine
 from monitor.engine.delivery import Delivery
 from monitor.engine.pipeline import Pipeline
 from monitor.inputs.messages import Messages
-from monitor.inputs.table import SCHEMA, numbers, split_position
+from monitor.inputs.table import essentials, numbers, split_position
 from monitor.kafka.brokers import Brokers
 from monitor.kafka.topic import BEGINNING, Topic
 from monitor.service import logs
@@ -46,7 +46,7 @@ def _delivery(shard: int, taken: Release) -> Delivery:
     changes = numbers(table, "change") if "change" in table.schema.names else np.zeros(table.num_rows, np.int64)
     return Delivery(
         shard=shard,
-        table=table if order is None else table.select(SCHEMA.names).take(order),  # the originals are seldom needed
+        table=table if order is None else essentials(table).take(order),  # the originals are seldom needed
         letters=taken.letters,
         letter_for=lambda row, reject: letter_for_row(table, row if order is None else int(order[row]), reject),
         offsets=taken.offsets,

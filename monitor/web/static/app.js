@@ -1,156 +1,27 @@
-// The page. What is shown is in the address's fragment, so any view can be shared.
+// The queue, the keys, and keeping the page fresh.
 
-const { weights, report } = JSON.parse(byId("data").textContent);
 const PAGE_SIZE = 50;
 const MOST_LISTED = 500;
 const REFRESH_MS = 2000;
 
 let listed = PAGE_SIZE;
 let firstCase = null; // shown while the address names none; it stays put as the ranking moves
+let shown = { ids: [], id: null, item: null, place: 0 };
 let lastCount = null;
 let turn = 0;
-const drawn = new Map();
+let saying = null;
 
-const view = () => Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
-function linkTo(changes) {
-  return `#${new URLSearchParams(Object.entries({ ...view(), ...changes }).filter(([, value]) => value))}`;
+function say(content) {
+  byId("said").replaceChildren();
+  fill(byId("said"), {}, [content]).hidden = false;
+  clearTimeout(saying);
+  saying = setTimeout(() => (byId("said").hidden = true), 8000);
 }
 
-async function get(path) {
-  const response = await fetch(new URL(`api/${path}`, location.origin + location.pathname));
-  if (response.status === 404) return null;
-  if (!response.ok) throw new Error((await response.json()).error);
-  return response.json();
-}
-
-const involves = (item, name) =>
-  item.accounts.includes(name) || item.rings.some((ring) => ring.transactions.some((hop) => [hop.source, hop.target].includes(name)));
-
-const backend = report
-  ? {
-      cases({ account, rule }) {
-        const name = /^0x[0-9a-f]+$/i.test(account) ? account.toLowerCase() : account;
-        const found = report.cases.filter((it) => (!name || involves(it, name)) && (!rule || it.rules.includes(rule)));
-        return { total: found.length, cases: found.slice(0, listed) };
-      },
-      case: (id) => report.cases.find((it) => it.id === id),
-    }
-  : {
-      cases: (filters) => get(`cases?${new URLSearchParams({ ...filters, limit: listed })}`),
-      case: (id) => get(`cases/${encodeURIComponent(id)}`),
-    };
-
-// Leaves an unchanged part alone, so that a refresh costs no one their selection or focus.
-function draw(id, data, build) {
-  const key = JSON.stringify(data);
-  if (drawn.get(id) === key) return;
-  drawn.set(id, key);
-  byId(id).replaceChildren();
-  fill(byId(id), {}, [build()]);
-}
-
-const level = (score) => (score >= 60 ? "high" : score >= 40 ? "medium" : "low");
-const route = (accounts, most) => [...accounts, accounts[0]].map((name) => isolate(shorten(name, most))).join(" → ");
-const accountLink = (account, most = 44) => html("a", { href: linkTo({ account }), title: account }, shorten(account, most));
-
-const party = (account, owner) => [accountLink(account), owner !== account && [html("span", { class: "muted" }, " of "), accountLink(owner)]];
-const worth = (value, most) => (value ? `worth ${money(value.replace(/^([1-9]\d*\.\d\d)\d+$/, "$1…"), "", most)}` : "");
-
-function table(columns, rows) {
-  const cell = (tag, content, index) => html(tag, { class: columns[index].startsWith("#") ? "number" : "" }, content);
-  return html("div", { class: "scroll" }, html("table", {},
-    html("tr", {}, columns.map((name, index) => cell("th", name.replace("#", ""), index))),
-    rows.map((row) => html("tr", {}, row.map((content, index) => cell("td", content, index))))));
-}
-
-function caseItem(item, current) {
-  const details = [item.returned_share != null && `${percent(item.returned_share)} back`, duration(item.duration_seconds), plural(item.alert_count, "alert")];
-  return html("li", {}, html("a", { href: linkTo({ case: item.id, ring: "" }), "aria-current": item.id === current },
-    html("span", { class: `score ${level(item.score)}` }, String(Math.round(item.score))),
-    html("span", {}, html("b", {}, money(item.amount, item.asset, 16) || worth(item.value, 16) || plural(item.ring.length, "account"))),
-    html("span", {}, route(item.ring.slice(0, 8), 14)),
-    html("span", { class: "muted" }, details.filter(Boolean).join(" · ")),
-    html("span", { class: "muted", title: item.why }, item.why)));
-}
-
-function reasonsView(item, ring) {
-  const leads = ring === item.rings[0];
-  const repeats = { points: item.factors.repetition * weights.repetition, out_of: weights.repetition, text: `${plural(item.alert_count, "alert")} in this case` };
-  const reasons = leads && ring.scoring === "classic" ? [...ring.reasons, repeats] : ring.reasons;
-  return [
-    html("h3", {}, leads ? "Why this score" : `Why this ring scores ${ring.score.toFixed(1)}`),
-    html("div", { class: "reasons" }, bars(reasons.map((it) => [it.text, it.points / it.out_of, `${it.points.toFixed(1)} of ${it.out_of}`]))),
-    html("p", { class: "muted" }, `Scoring: ${ring.scoring}`),
-  ];
-}
-
-function caseView(item, chosen) {
-  const ring = item.rings[chosen] ?? item.rings[0];
-  const hasValues = Boolean(ring.value || ring.unrated);
-  const others = item.rings.map((it, index) => html("a", { href: linkTo({ case: item.id, ring: index }), "aria-current": it === ring },
-    `${Math.round(it.score)}: ${plural(it.accounts.length, "hop")}, ${moment(it.transactions.at(-1).time).slice(0, 16)}`));
-  return [
-    html("div", { class: "title" },
-      html("h2", {}, "Score ", html("span", { class: level(item.score) }, item.score.toFixed(1))),
-      html("span", { class: "muted" }, `case ${item.id} · ${item.rules.join(", ")} · times in UTC`),
-      html("a", { href: `#case=${item.id}` }, "Link to this case")),
-    html("dl", {}, facts([
-      ["Went all the way round", [money(ring.amount, ring.transactions[0].asset), worth(ring.value)].filter(Boolean).join(", ") || "–"],
-      ["Came back", percent(ring.returned_share)],
-      ["Took", duration(ring.duration_seconds)],
-      ["Cycles in this ring", count(ring.cycle_count)],
-      ["Alerts in this case", count(item.alert_count)],
-    ])),
-    html("div", { class: "columns" },
-      html("div", {}, html("h3", {}, "Ring"), drawRing(ring, linkTo)),
-      html("div", {},
-        reasonsView(item, ring),
-        html("h3", {}, plural(item.accounts.length, "account")),
-        html("div", { class: "chips" }, item.accounts.slice(0, 100).map((account) => accountLink(account, 22))),
-        item.rings.length > 1 && [html("h3", {}, "Highest-scoring rings"), html("div", { class: "chips" }, others)])),
-    html("h3", {}, "Timeline"),
-    drawTimeline(ring.transactions.slice(0, 1000)),
-    table(["Hop", "Time", "From", "To", "#Amount", ...(hasValues ? ["#Value"] : []), "Id"], ring.transactions.slice(0, 1000).map((hop, index) =>
-      [String(index + 1), moment(hop.time), party(hop.source, ring.accounts[index]), party(hop.target, ring.accounts[index + 1] ?? ring.accounts[0]),
-        money(hop.amount, hop.asset), ...(hasValues ? [money(hop.value) || (hop.amount ? "no rate" : "")] : []),
-        html("span", { title: hop.id ?? "" }, shorten(hop.id ?? "", 20))])),
-    item.events.length > 1 && [
-      html("h3", {}, "Latest alerts"),
-      table(["Time", "Rule", "#Rings", "#Cycles", "Alert"], item.events.toReversed().map((event) =>
-        [moment(event.time), event.rule, ...[event.ring_count, event.cycle_count].map((n) => (event.complete ? "" : "≥ ") + count(n)), event.id]))],
-  ];
-}
-
-function sweepView(sweep) {
-  const lengths = Object.entries(sweep.circuits_by_length ?? {});
-  const most = Math.max(...lengths.map(([, circuits]) => circuits));
-  const top = sweep.top_accounts ?? [];
-  return [
-    html("div", { class: "title" }, html("h2", {}, "Last sweep"),
-      html("span", { class: sweep.status === "complete" ? "good" : "high" }, sweep.status.replace("_", " ")),
-      html("span", { class: "muted" }, `${moment(sweep.started_at)} UTC · ${duration(sweep.seconds)} on the ${sweep.device.toUpperCase()}`)),
-    sweep.problem && html("p", { class: "high" }, sweep.problem),
-    html("dl", {}, facts([
-      ["Transactions", count(sweep.transactions ?? 0)],
-      ["Components", count(sweep.components?.count ?? 0)],
-      ["Girth", String(sweep.girth ?? "–")],
-      ["Circuits", count(sweep.circuits)],
-      ["Complete up to length", String(sweep.complete_up_to_length)],
-      ["New alerts", count(sweep.alerts) + (sweep.alerts_capped ? " (capped)" : "")],
-    ])),
-    lengths.length > 0 && html("div", { class: "columns" },
-      html("div", {},
-        html("h3", {}, "Circuits by length"), bars(lengths.map(([length, circuits]) => [length, circuits / most, count(circuits)])),
-        html("h3", {}, "A longest circuit"), html("p", {}, route(sweep.longest.slice(0, 50), 20))),
-      html("div", {}, html("h3", {}, "In most circuits"),
-        bars(top.map((it) => [accountLink(it.account, 22), it.circuits / top[0].circuits, count(it.circuits)])))),
-  ];
-}
-
-function offerRules(rules) {
-  const names = [...new Set([...rules, view().rule].filter(Boolean))];
-  draw("rule", names, () => [html("option", { value: "" }, "All rules"), names.map((name) => html("option", { value: name }, name))]);
-  byId("rule").value = view().rule ?? "";
+function offer(id, fixed, names) {
+  const all = [...new Set([...names, view()[id]].filter((it) => it?.trim()))];
+  draw(id, all, () => [...fixed, ...all.map((name) => [name, name])].map(([value, label]) => html("option", { value }, label)));
+  byId(id).value = view()[id] ?? "";
 }
 
 function showHealth(problem) {
@@ -158,9 +29,10 @@ function showHealth(problem) {
 }
 
 async function showStatus() {
-  const [status, now] = [await get("status"), performance.now()];
+  const [status, now] = [await ask("status"), performance.now()];
   const rate = lastCount && ((status.transactions - lastCount.transactions) * 1000) / (now - lastCount.now);
   lastCount = { transactions: status.transactions, now };
+  Object.assign(me, { user: status.user, role: status.role, mode: status.mode });
   showHealth(Object.entries(status.problems).map(([part, problem]) => `${part}: ${problem}`).join("; "));
   draw("status", [status, rate], () => facts([
     ["Per second", rate === null ? "–" : count(Math.max(Math.round(rate), 0))],
@@ -169,32 +41,89 @@ async function showStatus() {
     ["Alerts", count(status.alerts)],
     ["Dead letters", count(status.rejected)],
     ["Event time", status.clock ? moment(status.clock) : "–"],
+    [status.role === "viewer" ? "Viewer" : "Investigator", status.user],
   ]));
-  offerRules(status.rules);
-  const sweep = await get("sweep");
+  offer("rule", [["", "All rules"]], status.rules);
+  const [sweep, people] = await Promise.all([ask("sweep"), ask("assignees")]);
+  const names = [...new Set([mayWrite() && me.user, ...people].filter(Boolean))];
+  offer("assignee", [["", "Anybody's"], [" ", "Unassigned"]], names);
+  draw("people", names, () => names.map((value) => html("option", { value })));
   byId("sweep").hidden = !sweep;
   if (sweep) draw("sweep", [sweep, location.hash], () => sweepView(sweep));
 }
 
 async function showCases() {
-  const [mine, { account = "", rule = "", case: wanted, ring = 0 }] = [++turn, view()];
-  const { total, cases } = await backend.cases({ account, rule });
+  const [mine, wanted] = [++turn, view()];
+  const { total, cases } = await backend.cases(asked(wanted), listed);
   firstCase ??= cases[0]?.id;
-  const id = wanted ?? firstCase;
-  const item = id && (await backend.case(id));
+  const id = wanted.case ?? firstCase;
+  const [item, mutes] = await Promise.all([id && backend.case(id), !report && wanted.page === "mutes" && ask("mutes")]);
   if (mine !== turn) return;
-  byId("total").textContent = `${plural(total, "case")}, highest score first`;
+  const [ids, isNew] = [cases.map((it) => it.id), id !== shown.id];
+  shown = { ids, id, item, place: ids.includes(id) ? ids.indexOf(id) : shown.place };
+  const kind = report || wanted.verdict === "all" ? "case" : `${wanted.verdict ?? "open"} case`;
+  byId("total").textContent = plural(total, kind);
   byId("more").hidden = cases.length >= total || (!report && listed >= MOST_LISTED);
   draw("cases", [cases, id, location.hash], () => cases.map((it) => caseItem(it, id)));
-  const absent = id ? "There is no such case. It may have expired." : account || rule ? "No case matches." : "No case so far.";
-  draw("case", [item, absent, location.hash], () => (item ? caseView(item, Number(ring)) : html("p", { class: "muted" }, absent)));
+  const absent = id ? "There is no such case. It may have expired." : FILTERS.some((name) => wanted[name]) ? "No case matches." : `No ${kind}.`;
+  if (mutes) draw("case", [mutes, me], () => mutesView(mutes));
+  else draw("case", [item, absent, location.hash, me], () => (item ? caseView(item, Number(wanted.ring ?? 0)) : html("p", { class: "muted" }, absent)));
+  const current = isNew && document.querySelector('#cases [aria-current="true"]');
+  if (current) {
+    const [list, row] = [byId("list"), current.parentElement];
+    list.scrollTop = Math.min(Math.max(list.scrollTop, row.offsetTop + row.offsetHeight - list.clientHeight), row.offsetTop);
+  }
+  await showAccount(!mutes && item);
+}
+
+// One that has left the list counts from where it was.
+function neighbour(step) {
+  const { ids, id, place } = shown;
+  return ids[ids.includes(id) ? place + step : place + Math.min(step, 0)];
+}
+
+function goOn(step) {
+  const id = neighbour(step);
+  if (step > 0 && shown.place + 3 > shown.ids.length && !byId("more").hidden) listed += PAGE_SIZE;
+  if (!id) return;
+  shown = { ...shown, id, item: null, place: shown.ids.indexOf(id) };
+  document.querySelectorAll("#cases li")[shown.place].scrollIntoView({ block: "nearest" });
+  location.hash = linkTo({ case: id, ring: "", focus: "", page: "" });
+}
+
+function turnRing(step) {
+  const rings = shown.item?.rings.length;
+  if (rings) location.hash = linkTo({ case: shown.id, ring: (Number(view().ring ?? 0) + step + rings) % rings });
+}
+
+function nextAccount() {
+  const accounts = (shown.item?.rings[view().ring ?? 0] ?? shown.item?.rings[0])?.accounts;
+  if (accounts) location.hash = accountAddress(shown.item, accounts[(accounts.indexOf(view().focus) + 1) % accounts.length]);
+}
+
+const press = (id) => () => shown.item && byId(id)?.click();
+const KEYS = {
+  j: () => goOn(1), k: () => goOn(-1), "]": () => turnRing(1), "[": () => turnRing(-1), i: nextAccount,
+  c: press("do-confirmed"), d: press("do-dismissed"), o: press("do-open"), n: press("do-note"), a: press("do-take"),
+  "/": () => byId("account").focus(), "?": () => byId("keys").showModal(),
+  Escape: () => view().focus && (location.hash = linkTo({ focus: "" })),
+};
+
+function onKey(event) {
+  if (event.ctrlKey !== event.altKey || event.metaKey || document.querySelector("dialog[open]")) return;
+  if (event.target.matches("input, select, textarea")) return event.key === "Escape" && event.target.blur();
+  if (!Object.hasOwn(KEYS, event.key)) return;
+  event.preventDefault();
+  KEYS[event.key]();
 }
 
 const guarded = (task) => task().catch((error) => showHealth(error instanceof TypeError ? "No answer from the daemon" : error.message));
 
 function followAddress() {
-  byId("account").value = view().account ?? "";
-  byId("rule").value = view().rule ?? "";
+  const wanted = view();
+  for (const name of FILTERS) byId(name).value = wanted[name] ?? "";
+  byId("further").open ||= ["rule", "min_score", "since", "until"].some((name) => wanted[name]);
+  byId("to-mutes").href = linkTo({ page: "mutes", focus: "" });
   firstCase = null;
   guarded(showCases);
 }
@@ -202,7 +131,9 @@ function followAddress() {
 function applyFilters(event) {
   event.preventDefault();
   listed = PAGE_SIZE;
-  location.hash = linkTo({ account: byId("account").value.trim(), rule: byId("rule").value, case: "", ring: "" });
+  const values = FILTERS.map((name) => [name, name === "assignee" ? byId(name).value : byId(name).value.trim()]);
+  location.hash = linkTo({ ...Object.fromEntries(values), case: "", ring: "", focus: "", page: "" });
+  if (event.type === "submit" || event.target.matches("select")) document.activeElement.blur();
 }
 
 async function refresh() {
@@ -210,19 +141,29 @@ async function refresh() {
   setTimeout(refresh, REFRESH_MS);
 }
 
-for (const name of ["submit", "change"]) byId("filters").addEventListener(name, applyFilters);
-byId("more").addEventListener("click", () => {
-  listed += PAGE_SIZE;
-  guarded(showCases);
-});
-addEventListener("hashchange", followAddress);
-followAddress();
-if (report) {
+function start() {
+  for (const name of ["submit", "change"]) byId("filters").addEventListener(name, applyFilters);
+  byId("more").addEventListener("click", () => {
+    listed += PAGE_SIZE;
+    guarded(showCases);
+  });
+  byId("show-keys").addEventListener("click", KEYS["?"]);
+  byId("cases").addEventListener("click", () => innerWidth <= 1000 && byId("case").scrollIntoView());
+  addEventListener("keydown", onKey);
+  addEventListener("hashchange", followAddress);
+  followAddress();
+  if (!report) return refresh();
   const kept = report.total > report.cases.length ? `, the top ${count(report.cases.length)} here` : "";
   fill(byId("status"), {}, facts([
     ["File", report.source], ["Transactions", count(report.transactions)], ["Skipped", count(report.rejected)], ["Cases", count(report.total) + kept],
   ]));
-  offerRules(report.cases.flatMap((it) => it.rules));
+  offer("rule", [["", "All rules"]], report.cases.flatMap((it) => it.rules));
+}
+
+document.body.className = report?.exported ? "report exported" : report ? "report" : "";
+if (report?.exported) {
+  document.title = `ringwatch case ${report.cases[0].id}`;
+  fill(byId("case"), {}, exportView(report.cases[0], report.exported));
 } else {
-  refresh();
+  start();
 }

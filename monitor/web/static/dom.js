@@ -1,9 +1,8 @@
-"use strict";
 // Elements and formats. Text only ever enters the page as text nodes or attribute values.
 
 function fill(node, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
-  node.append(...children.flat(Infinity).filter((child) => child !== null && child !== false && child !== undefined));
+  node.append(...children.flat(Infinity).filter((child) => child !== null && child !== false && child !== undefined && child !== ""));
   return node;
 }
 const html = (tag, attributes = {}, ...children) => fill(document.createElement(tag), attributes, children);
@@ -11,6 +10,30 @@ const svg = (tag, attributes = {}, ...children) =>
   fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 const byId = (id) => document.getElementById(id);
 const facts = (pairs) => pairs.map(([name, value]) => html("div", {}, html("dt", {}, name), html("dd", {}, value)));
+
+function button(label, action, attributes = {}) {
+  const node = html("button", { type: "button", ...attributes }, label);
+  node.addEventListener("click", action);
+  return node;
+}
+
+// A column whose name starts with # holds numbers.
+function table(columns, rows, classOf = () => "") {
+  const cell = (tag, content, index) => html(tag, { class: columns[index].startsWith("#") ? "number" : "" }, content);
+  return html("div", { class: "scroll" }, html("table", {},
+    html("tr", {}, columns.map((name, index) => cell("th", name.replace(/^#/, ""), index))),
+    rows.map((row, at) => html("tr", { class: classOf(at) }, row.map((content, index) => cell("td", content, index))))));
+}
+
+// Leaves an unchanged part alone, so that a refresh costs no one their selection or focus.
+const drawn = new Map();
+function draw(id, data, build) {
+  const key = JSON.stringify(data);
+  if (drawn.get(id) === key) return;
+  drawn.set(id, key);
+  byId(id).replaceChildren();
+  fill(byId(id), {}, [build()]);
+}
 
 function bars(rows) {
   return html("div", { class: "bars" }, rows.map(([name, share, value]) => {
@@ -29,6 +52,8 @@ const isolate = (text) => `\u2068${text}\u2069`;
 const count = (number) => number.toLocaleString("en-US");
 const plural = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
 const moment = (time) => time.slice(0, 19).replace("T", " ");
+const muted = (...content) => html("span", { class: "muted" }, content);
+const route = (accounts, most) => [...accounts, accounts[0]].map((name) => isolate(shorten(name, most))).join(" → ");
 const percent = (share) => (share == null ? "–" : `${count(Math.round(share * 1000) / 10)}%`);
 
 // Amounts stay digits: a JavaScript number would round them.

@@ -1,6 +1,8 @@
-// A ring drawn as a graph, and its transactions on a timeline.
+// A case drawn as one graph, and a ring's transactions on a timeline.
 
-const MOST_DRAWN = 16;
+const MOST_DRAWN = 24;
+const MOST_NAMED = 30;
+const MOST_NODES = 120;
 
 function hopClass(index, hops) {
   return index === hops.length - 1 ? "closing" : "";
@@ -13,45 +15,93 @@ function badge(x, y, index) {
   ];
 }
 
-function drawRing(ring, linkTo) {
-  const hops = ring.transactions;
-  if (hops.length > MOST_DRAWN) {
-    return html("p", { class: "muted" }, `This ring has ${hops.length} hops, too many to draw. They are listed below.`);
-  }
-  const [wide, tall] = [Math.max(165, hops.length * 24), Math.max(140, hops.length * 23)];
-  const at = (turn) => [wide * Math.sin(2 * Math.PI * turn), -tall * Math.cos(2 * Math.PI * turn)];
-  const nodes = ring.accounts.map((account, index) => {
-    const label = shorten(account, 15);
-    return { account, label, centre: at(index / hops.length), half: Math.max(24, [...label].length * 4.1 + 12) };
-  });
-  const isClear = ([x, y]) => nodes.every(({ centre, half }) => Math.abs(x - centre[0]) > half + 5 || Math.abs(y - centre[1]) > 20);
+const hopsOf = (accounts) => accounts.map((account, index) => [account, accounts[(index + 1) % accounts.length]]);
 
-  const arrows = hops.map((hop, index) => {
-    const points = Array.from({ length: 121 }, (_, step) => at((index + step / 120) / hops.length)).filter(isClear);
-    if (points.length < 4) return null;
-    const [[fromX, fromY], [tipX, tipY]] = [points.at(-4), points.at(-1)];
-    const angle = (Math.atan2(tipY - fromY, tipX - fromX) * 180) / Math.PI;
-    const [x, y] = points[Math.floor(points.length / 2)];
-    const side = Math.abs(x) < 30 ? 0 : Math.sign(x);
-    const text = { x: x + side * 16, "text-anchor": ["end", "middle", "start"][side + 1] };
-    const top = y + (side ? -2 + (y / tall) * 16 : 36);
-    return svg("g", { class: hopClass(index, hops) },
-      svg("polyline", { class: "arrow", points: points.slice(0, -1).join(" ") }),
-      svg("path", { class: "tip", d: "M2 0L-10 -5V5Z", transform: `translate(${tipX} ${tipY}) rotate(${angle})` }),
-      badge(x, y, index),
-      svg("text", { ...text, y: top, class: "strong" }, money(hop.amount, hop.asset, 13)),
-      svg("text", { ...text, y: top + (hop.amount ? 15 : 6), class: "small" }, moment(hop.time)));
+// The leading ring is pinned to an ellipse, and d3-force places the other accounts around it.
+function layOut(item) {
+  const lead = item.rings[0].accounts;
+  const onRings = new Set(item.rings.flatMap((ring) => ring.accounts));
+  const names = [...new Set([...onRings, ...item.accounts])].slice(0, MOST_NODES);
+  const [wide, tall] = lead.length === 2 ? [170, 0] : [Math.max(170, lead.length * 36), Math.max(100, lead.length * 22)];
+  const nodes = names.map((account, index) => {
+    const label = onRings.has(account) || names.length <= MOST_NAMED ? shorten(account, 15) : "";
+    const turn = 2 * Math.PI * (index / lead.length - (lead.length === 2 ? 0.25 : 0));
+    const place = index < lead.length ? { fx: wide * Math.sin(turn), fy: -tall * Math.cos(turn) } : {};
+    return { account, label, half: label ? Math.max(22, [...label].length * 4.1 + 12) : 6, high: label ? 14 : 6, ...place };
   });
-  const boxes = nodes.map(({ account, label, centre: [x, y], half }) =>
-    svg("a", { href: linkTo({ account }) },
+  const byName = new Map(nodes.map((node) => [node.account, node]));
+  const arcs = new Map(item.rings.flatMap((ring) => hopsOf(ring.accounts)).map((arc) => [JSON.stringify(arc), arc]));
+  const has = (...arc) => arcs.has(JSON.stringify(arc));
+  const others = (item.links ?? []).filter(([a, b]) => !has(a, b) && !has(b, a));
+  const known = (pairs) => pairs.map((pair) => pair.map((name) => byName.get(name))).filter(([a, b]) => a && b);
+  const [directed, plain] = [known([...arcs.values()]), known(others)];
+  for (const node of nodes.slice(lead.length)) {
+    const near = [...directed, ...plain].filter((pair) => pair.includes(node)).flat().find((it) => it.fx !== undefined) ?? { fx: 0, fy: 0 };
+    const turn = nodes.indexOf(node) * 2.4;
+    Object.assign(node, { x: near.fx * 1.4 + 60 * Math.sin(turn), y: near.fy * 1.4 + 60 * Math.cos(turn) });
+  }
+  const links = [...directed, ...plain].map(([source, target]) => ({ source, target }));
+  d3.forceSimulation(nodes)
+    .force("links", d3.forceLink(links).distance((it) => (it.source.label && it.target.label ? 210 : 110)).strength(0.25))
+    .force("apart", d3.forceManyBody().strength((it) => (it.label ? -900 : -120)))
+    .force("flat", d3.forceY().strength(0.09))
+    .force("room", d3.forceCollide((it) => it.half + (it.label ? 22 : 4)))
+    .stop().tick(300);
+  return { nodes, byName, directed, plain };
+}
+
+// A bow to the left of the way, so that two opposite hops never lie on each other.
+function bow(from, to, isWide) {
+  const [dx, dy] = [to.x - from.x, to.y - from.y];
+  const bend = isWide ? 0.22 : 0.1;
+  const control = [(from.x + to.x) / 2 + dy * bend, (from.y + to.y) / 2 - dx * bend];
+  const at = (t) => [0, 1].map((axis) => (1 - t) ** 2 * [from.x, from.y][axis] + 2 * t * (1 - t) * control[axis] + t ** 2 * [to.x, to.y][axis]);
+  const isClear = ([x, y]) => [from, to].every((it) => Math.abs(x - it.x) > it.half + 4 || Math.abs(y - it.y) > it.high + 4);
+  const all = Array.from({ length: 81 }, (_, step) => at(step / 80));
+  const points = all.filter(isClear).length > 3 ? all.filter(isClear) : all;
+  const [[fromX, fromY], [tipX, tipY]] = [points.at(-3), points.at(-1)];
+  const shapes = [
+    svg("polyline", { class: "arrow", points: points.slice(0, -1).map((it) => it.map((n) => n.toFixed(1))).join(" ") }),
+    svg("path", { class: "tip", d: "M2 0L-10 -5V5Z", transform: `translate(${tipX} ${tipY}) rotate(${(Math.atan2(tipY - fromY, tipX - fromX) * 180) / Math.PI})` }),
+  ];
+  const length = Math.hypot(dx, dy) || 1;
+  return { shapes, middle: points[points.length >> 1], outward: [dy / length, -dx / length] };
+}
+
+function drawCase(item, ring, accountAddress) {
+  if (item.rings.some((it) => it.accounts.length > MOST_DRAWN)) {
+    return html("p", { class: "muted" }, "A ring of this case has too many hops to draw. They are listed below.");
+  }
+  const { nodes, byName, directed, plain } = layOut(item);
+  const lit = hopsOf(ring.accounts).map((pair) => pair.map((name) => byName.get(name)));
+  const isTwoWay = (a, b) => directed.some((arc) => arc[0] === b && arc[1] === a);
+  const corners = nodes.flatMap((it) => [[it.x - it.half, it.y - it.high], [it.x + it.half, it.y + it.high]]);
+  const hops = lit.map(([from, to], index) => {
+    const { shapes, middle: [x, y], outward: [outX, outY] } = bow(from, to, isTwoWay(from, to));
+    const hop = ring.transactions[index];
+    const side = Math.abs(outX) < 0.35 ? 0 : Math.sign(outX);
+    const lines = [money(hop.amount, hop.asset, 13), moment(hop.time)].filter(Boolean);
+    const text = { x: x + side * 15, "text-anchor": ["end", "middle", "start"][side + 1] };
+    const top = y + 11 - 7 * lines.length + outY * (side ? 14 : 13 + 7 * lines.length);
+    const reach = Math.max(...lines.map((line) => line.length)) * 7.4;
+    corners.push([text.x + (side - 1) * reach / 2, top - 12], [text.x + (side + 1) * reach / 2, top + 15 * lines.length - 10], [x, y]);
+    return svg("g", { class: `lit ${hopClass(index, lit)}` }, shapes, badge(x, y, index),
+      lines.map((line, row) => svg("text", { ...text, y: top + 15 * row, class: row < lines.length - 1 ? "strong" : "small" }, line)));
+  });
+  const unlit = directed.filter(([a, b]) => !lit.some((arc) => arc[0] === a && arc[1] === b)).map(([a, b]) => bow(a, b, isTwoWay(a, b)));
+  corners.push(...unlit.map((it) => it.middle));
+  const boxes = nodes.map(({ account, label, x, y, half, high }) =>
+    svg("a", { href: accountAddress(account), class: ring.accounts.includes(account) ? "lit" : "", "aria-current": account === view().focus },
       svg("title", {}, account),
-      svg("rect", { class: "node", x: x - half, y: y - 15, width: 2 * half, height: 30, rx: 15 }),
+      svg("rect", { class: "node", x: x - half, y: y - high, width: 2 * half, height: 2 * high, rx: high }),
       svg("text", { x, y: y + 4.5, "text-anchor": "middle" }, label)));
-  const viewBox = [-wide - 155, -tall - 24, 2 * wide + 310, 2 * tall + 84].join(" ");
-  return svg("svg", { class: "ring", viewBox, role: "group", "aria-label": "The ring" },
-    arrows, boxes,
-    svg("text", { y: -4, "text-anchor": "middle", class: "strong" }, plural(hops.length, "hop")),
-    svg("text", { y: 14, "text-anchor": "middle", class: "small" }, `in ${duration(ring.duration_seconds)}`));
+  const [[left, right], [top, bottom]] = [0, 1].map((axis) => [Math.min, Math.max].map((pick) => pick(...corners.map((it) => it[axis]))));
+  const [width, height] = [right - left + 16, bottom - top + 16];
+  const figure = svg("svg", { class: "ring", viewBox: `${left - 8} ${top - 8} ${width} ${height}`, role: "group", "aria-label": "The case's rings" },
+    plain.map(([a, b]) => svg("line", { class: "link", x1: a.x, y1: a.y, x2: b.x, y2: b.y })), unlit.map((it) => it.shapes), boxes, hops);
+  figure.style.maxWidth = `${width}px`;
+  figure.style.minWidth = `${Math.min(width, 1000) * 0.66}px`;
+  return html("div", { class: "scroll" }, figure);
 }
 
 function drawTimeline(hops) {

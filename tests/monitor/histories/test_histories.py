@@ -12,6 +12,7 @@ import pytest
 
 from detectors import _standby, streams
 from detectors.streams import PARTITION_BITS, Transaction
+from monitor.alerts import builder
 from monitor.engine import history, lane, memoir, owed, publisher, shard
 from monitor.sinks import base
 from monitor.store import blocks, outbox
@@ -28,10 +29,11 @@ LIMITS = {
     history: {"_QUORUM": 15, "_TRUSTED_BYTES": 5000},
     memoir: {"_BYTES_AT_ONCE": 2000, "_LEAST_ROWS": 50, "_ROWS_PER_RECORD": 2},
     lane: {"_CONSIDERED": 9},
-    publisher: {"_FILED_AT_ONCE": 9},
+    publisher: {"_FILED_AT_ONCE": 9, "_FEW": 3, "_OFTEN": 2},
     blocks: {"_SMALL_ROWS": 9, "_SMALL_BLOCKS": 4, "_DELETED_AT_ONCE": 3},
-    outbox: {"_DELETED_AT_ONCE": 30},
-    base: {"_READ_AT_ONCE": 30},
+    outbox: {"_DELETED_AT_ONCE": 30, "_ROW_BYTES": 3000},
+    base: {"_READ_AT_ONCE": 30, "_READ_BYTES": 9000},
+    builder: {"_HOPS_AT_ONCE": 40, "_LEAST_HOPS": 12},
 }
 
 

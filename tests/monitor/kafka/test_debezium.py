@@ -9,7 +9,8 @@ import pytest
 from tests.monitor.kafka.support import ALL_RINGS, START, names, on, source
 from tests.monitor.test_messages import decode
 from tests.peers import Registry
-from tests.real.debezium import Connect, Postgres, postgres_programs
+from tests.real.debezium import Connect
+from tests.real.postgres import Postgres, postgres_programs
 from tests.support import need, need_jars, random_payments, scan, triangle
 from tests.waiting import wait_for
 

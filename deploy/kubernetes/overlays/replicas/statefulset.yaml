@@ -17,3 +17,4 @@ spec:
           env:
             # Or `sharded`, if the topic is keyed by asset and all rules are `same_asset`.
             - { name: RINGWATCH_SOURCE__MODE, value: replicated }
+            # For one queue of cases on all replicas, put RINGWATCH_CASES__DATABASE in the secret.

@@ -1,0 +1,37 @@
+"""Labels from investigators' verdicts: each confirmed case is a pattern."""
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from monitor.alerts.tables import inert
+from monitor.backtest.labels import Marks
+from monitor.errors import UsageError
+from monitor.inputs.files import TransactionFile, naming, read_transactions, skipped_rows
+from monitor.inputs.mapping import REQUIRED, Reading
+from monitor.inputs.text import read_bytes
+
+
+def read_verdicts(path: str, file: TransactionFile) -> Marks:
+    """A payment is known by its accounts and its time, and by its id where both files have one."""
+    with naming(path):
+        reading = Reading(columns={name: name for name in (*REQUIRED, "id")})
+        listed = read_transactions(read_bytes(path), reading, {"case": "case", "verdict": "verdict"})
+        if listed.rejects or not listed.table.num_rows:
+            raise UsageError("; ".join(skipped_rows(listed.rejects)) or "it has no verdict")
+    about = {it["position"]: (it["case"], it["verdict"].lower()) for it in listed.extras.to_pylist()}
+    rows: dict[tuple[object, ...], list[tuple[object, int]]] = {}
+    for it in file.table.filter(pc.is_in(file.table["time"], pa.array(listed.table["time"].unique()))).to_pylist():
+        key = inert(it["source"]), inert(it["target"]), it["time"]
+        rows.setdefault(key, []).append((inert(it["id"]), it["position"]))
+    confirmed, cleared, missing = dict[int, str](), set[int](), 0
+    for it in listed.table.to_pylist():
+        alike = rows.get((inert(it["source"]), inert(it["target"]), it["time"]), [])
+        positions = [position for name, position in alike if not name or not it["id"] or name == inert(it["id"])]
+        (case, verdict), missing = about[it["position"]], missing + (not positions)
+        confirmed |= dict.fromkeys(positions * (verdict == "confirmed"), case)
+        cleared.update(positions * (verdict == "dismissed"))
+    if not confirmed:
+        raise UsageError(f"--verdicts: no payment of a confirmed case in {path} is among these transactions")
+    notes = [f"verdicts: {len(confirmed):,} payments of confirmed cases and {len(cleared):,} of dismissed ones"]
+    notes += [f"{missing:,} of the payments in {path} are not among these transactions"] * bool(missing)
+    return Marks(confirmed, True, notes, cleared)

@@ -1,0 +1,53 @@
+"""Copy cases from one desk to another, with all that has been decided. Doing it again changes nothing."""
+
+from collections.abc import Callable
+
+import msgspec
+
+from monitor.alerts.cases import CaseFile
+from monitor.alerts.records import Change
+from monitor.desk import cases
+from monitor.desk.base import Desk, listings
+
+_AT_ONCE = 500
+
+
+def _history(desk: Desk, number: int) -> list[bytes]:
+    return [body for (body,) in desk.rows("SELECT body FROM case_history WHERE number = ? ORDER BY version", number)]
+
+
+def _merge_history(source: Desk, target: Desk, number: int) -> None:
+    """Where both have worked on the case, the later decision holds."""
+    known = _history(target, number)
+    if not (new := [body for body in _history(source, number) if body not in known]):
+        return
+    target.many("INSERT INTO case_history VALUES (?, ?, ?)", [(number, *it) for it in enumerate(new, len(known) + 1)])
+    target.rows("UPDATE cases SET version = ? WHERE number = ?", len(known) + len(new), number)
+    theirs, ours = (
+        max((msgspec.json.decode(it, type=Change).time for it in some), default="") for some in (known, new)
+    )
+    if ours > theirs:
+        [state] = source.rows(
+            "SELECT verdict, assignee, judged_points, judged_amount FROM cases WHERE number = ?", number
+        )
+        query = "UPDATE cases SET verdict = ?, assignee = ?, judged_points = ?, judged_amount = ? WHERE number = ?"
+        target.rows(query, *state, number)
+
+
+def copy_some(source: Desk, target: Desk, after: int | None, on_copy: Callable[[list[CaseFile]], object]) -> list[int]:
+    """The next few cases by number; returns these. Of two with one id, the one with more alerts stays."""
+    query = "SELECT number, version FROM cases WHERE number >= ? ORDER BY number LIMIT ?"
+    versions = dict(source.rows(query, -(2**63) if after is None else after + 1, _AT_ONCE))
+    counts, copied = {it.id: it.alert_count for it in cases.read(target, versions)}, list(cases.read(source, versions))
+    cases.save(target, [case for case in copied if case.alert_count > counts.get(case.id, -1)])
+    for listing in listings(list(versions)):
+        cases.tag(target, source.rows(f"SELECT tag, number FROM case_tags WHERE number IN {listing}"))
+    for number in (number for number, version in versions.items() if version):
+        _merge_history(source, target, number)
+    on_copy(copied)
+    return list(versions)
+
+
+def copy_mutes(source: Desk, target: Desk) -> None:
+    query = "INSERT INTO mutes VALUES (?, ?, ?, ?) ON CONFLICT DO NOTHING"
+    target.many(query, source.rows("SELECT id, ends_at, alerts, body FROM mutes"))

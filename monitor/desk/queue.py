@@ -1,0 +1,95 @@
+"""Cases as investigators see them: ranked, filtered, and with what has been decided."""
+
+import re
+from collections.abc import Iterator
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta
+
+from monitor.alerts.cases import CaseFile, case_number
+from monitor.alerts.describe import bodies, summaries, with_links
+from monitor.alerts.records import CaseSummary, Verdict
+from monitor.desk import cases
+from monitor.desk.base import Desk, listings
+from monitor.store.formats import tag_number
+
+MOST_CASES = 500
+
+
+class Filters(msgspec.Struct, kw_only=True):
+    verdict: Verdict | None = None
+    assignee: str | None = None
+    unassigned: bool = False
+    rule: str | None = None
+    account: Annotated[str | None, Meta(description="A whole name, of an account or an owner")] = None
+    min_score: float | None = None
+    max_score: float | None = None
+    since: Annotated[int | None, Meta(description="With an alert at this time or later")] = None
+    until: Annotated[int | None, Meta(description="With an alert before this time")] = None
+    limit: Annotated[int, Meta(ge=0, le=MOST_CASES)] = 50
+    offset: Annotated[int, Meta(ge=0, lt=10**9)] = 0
+
+
+class Page(msgspec.Struct):
+    total: int
+    cases: list[CaseSummary]
+
+
+def summed_up(desk: Desk, numbers: list[int]) -> list[CaseSummary]:
+    """Those that are there."""
+    page = {case_number(it.id): it for it in summaries(list(cases.read(desk, numbers)))}
+    for listing in listings(numbers):
+        for number, *state in desk.rows(
+            f"SELECT number, verdict, assignee, version FROM cases WHERE number IN {listing}"
+        ):
+            page[number].verdict, page[number].assignee, page[number].version = state
+    return [page[number] for number in numbers if number in page]
+
+
+def ranked(desk: Desk, wanted: Filters) -> Page:
+    conditions = {
+        "verdict = ?": wanted.verdict,
+        "assignee = ?": "" if wanted.unassigned else wanted.assignee,
+        f"{desk.position}(rules, ?) > 0": wanted.rule and cases.rule_tags(wanted.rule),
+        "tag = ?": wanted.account and tag_number("account", wanted.account),
+        "score + 0 >= ?": wanted.min_score,
+        "score + 0 <= ?": wanted.max_score,
+        "last_time + 0 >= ?": wanted.since,  # the sums keep the planner from an index that would lead to every row
+        "first_time < ?": wanted.until,
+    }
+    given = {condition: value for condition, value in conditions.items() if value is not None}
+    tables = "case_tags JOIN cases USING (number)" if wanted.account else "cases"
+    source = f"{tables} WHERE {' AND '.join(['1 = 1', *given])}"
+    [(total,)] = desk.rows(f"SELECT COUNT(*) FROM {source}", *given.values())
+    query = f"SELECT number FROM {source} ORDER BY score DESC, number LIMIT ? OFFSET ?"
+    limit = max(min(wanted.limit, total - wanted.offset), 0)
+    numbers = [number for (number,) in desk.rows(query, *given.values(), limit, wanted.offset)] if limit else []
+    return Page(total, summed_up(desk, numbers))
+
+
+def find(desk: Desk, case_id: str) -> CaseFile | None:
+    return next(cases.read(desk, [case_number(case_id)]), None) if re.fullmatch("[0-9a-f]{16}", case_id) else None
+
+
+def standing(desk: Desk, case: CaseFile) -> tuple[Verdict, str, int]:
+    """Its verdict, its assignee and its version."""
+    rows = desk.rows("SELECT verdict, assignee, version FROM cases WHERE number = ?", case_number(case.id))
+    return rows[0] if rows else ("open", "", 0)
+
+
+def shown(desk: Desk, case: CaseFile) -> msgspec.Raw:
+    """As a `Case`."""
+    verdict, assignee, version = standing(desk, case)
+    rows = desk.rows("SELECT body FROM case_history WHERE number = ? ORDER BY version", case_number(case.id))
+    history = [msgspec.Raw(body) for (body,) in rows]
+    return with_links(bodies([case])[0], case, verdict=verdict, assignee=assignee, version=version, history=history)
+
+
+def assignees(desk: Desk) -> list[str]:
+    return [name for (name,) in desk.rows("SELECT DISTINCT assignee FROM cases WHERE version > 0 ORDER BY 1") if name]
+
+
+def judged(desk: Desk) -> Iterator[tuple[CaseFile, Verdict]]:
+    verdicts = dict(desk.rows("SELECT number, verdict FROM cases WHERE version > 0 AND verdict != 'open'"))
+    return ((case, verdicts[case_number(case.id)]) for case in cases.read(desk, verdicts))

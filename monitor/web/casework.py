@@ -1,0 +1,166 @@
+"""The routes by which cases are read and worked."""
+
+import asyncio
+import contextlib
+import io
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import msgspec
+from aiohttp import web
+
+from monitor.alerts.cases import CaseFile
+from monitor.alerts.records import Case, encode
+from monitor.desk import mutes, queue, verdicts
+from monitor.desk.base import Desk
+from monitor.desk.exports import payments_csv, write_labels
+from monitor.desk.opening import open_desk
+from monitor.inputs.normalise import account_name
+from monitor.service.health import UnavailableError
+from monitor.service.tasks import in_own_thread
+from monitor.settings.model import Settings
+from monitor.store.database import connect, transaction
+from monitor.units import format_now, parse_moment
+from monitor.web.account import Asked, Statement, statement
+from monitor.web.gate import RefusalError
+from monitor.web.openapi import TIMES, Route
+from monitor.web.report import render_page
+
+Result = TypeVar("Result")
+
+PERSON = "ringwatch person"
+
+_AT_ONCE, _SECONDS = 8, 30
+
+
+def json_answer(value: object, status: int = 200) -> web.Response:
+    return web.Response(body=encode(value), status=status, content_type="application/json")
+
+
+def _file(text: str, kind: str, name: str) -> web.Response:
+    return web.Response(text=text, content_type=kind, headers={"Content-Disposition": f'attachment; filename="{name}"'})
+
+
+def _query(request: web.Request, kind: type[Result]) -> Result:
+    """An empty value is none."""
+    given: dict[str, Any] = {name: text for name, text in request.query.items() if text}
+    try:
+        given |= {name: parse_moment(given[name], name) for name in TIMES if name in given}
+        given |= {name: account_name(given[name]) for name in ("account", "name") if name in given}
+        if not given.get("assignee", "").isprintable():
+            raise ValueError("assignee: it has a control character")
+        return msgspec.convert(given, kind, strict=False)
+    except ValueError as error:
+        raise RefusalError(400, str(error)) from None
+
+
+class Casework:
+    def __init__(self, settings: Callable[[], Settings]) -> None:
+        self._settings, self._room = settings, asyncio.Semaphore(_AT_ONCE)
+        self.routes = [
+            Route("GET", "/api/cases", self._list_cases, queue.Page, queue.Filters),
+            Route("GET", "/api/cases/{id}", self._read_case, Case),
+            Route("POST", "/api/cases/{id}/verdict", self._decide, Case, body=verdicts.Decision),
+            Route("GET", "/api/cases/{id}/export.html", self._export_page, "text/html"),
+            Route("GET", "/api/cases/{id}/payments.csv", self._export_payments, "text/csv"),
+            Route("GET", "/api/verdicts.csv", self._export_verdicts, "text/csv"),
+            Route("GET", "/api/assignees", self._list_assignees, list[str]),
+            Route("GET", "/api/mutes", self._list_mutes, list[mutes.Mute]),
+            Route("DELETE", "/api/mutes/{id}", self._end_mute, mutes.Mute),
+            Route("GET", "/api/account", self._read_account, Statement, Asked),
+        ]
+
+    async def _apart(self, work: Callable[[], Result]) -> Result:
+        """Off the event loop, and off the threads that detection needs."""
+        try:
+            async with asyncio.timeout(_SECONDS), self._room:
+                return await in_own_thread(work)
+        except (UnavailableError, TimeoutError) as error:
+            raise RefusalError(503, f"the cases' database: {str(error) or 'no answer in time'}") from None
+
+    async def _at_desk(self, work: Callable[[Desk], Result], writing: bool = False) -> Result:
+        def run() -> Result:
+            with open_desk(self._settings()) as desk, desk.transaction(writing):
+                return work(desk)
+
+        return await self._apart(run)
+
+    async def _on_case(self, request: web.Request, work: Callable[[Desk, CaseFile], web.Response]) -> web.Response:
+        def run(desk: Desk) -> web.Response:
+            if not (case := queue.find(desk, request.match_info["id"])):
+                raise RefusalError(404, "there is no such case; it may have expired")
+            return work(desk, case)
+
+        return await self._at_desk(run, writing=request.method == "POST")
+
+    async def _list_cases(self, request: web.Request) -> web.Response:
+        """The cases that pass all the filters given, by falling score."""
+        wanted = _query(request, queue.Filters)
+        return json_answer(await self._at_desk(lambda desk: queue.ranked(desk, wanted)))
+
+    async def _read_case(self, request: web.Request) -> web.Response:
+        """A case with its best rings, its latest alerts and its history."""
+        return await self._on_case(request, lambda desk, case: json_answer(queue.shown(desk, case)))
+
+    async def _decide(self, request: web.Request) -> web.Response:
+        """Confirm, dismiss, reopen, assign or annotate a case. With a `version` that is not the case's, the status is
+        409 and the answer has the `case` as it is."""
+
+        def decide(desk: Desk, case: CaseFile) -> web.Response:
+            try:
+                verdicts.decide(desk, case, msgspec.json.decode(body, type=verdicts.Decision), request[PERSON].name)
+            except verdicts.ConflictError:
+                return json_answer({"error": "the case has been changed since", "case": queue.shown(desk, case)}, 409)
+            except (ValueError, RecursionError) as error:
+                raise RefusalError(400, str(error)) from None
+            return json_answer(queue.shown(desk, case))
+
+        body = await request.read()
+        return await self._on_case(request, decide)
+
+    async def _export_page(self, request: web.Request) -> web.Response:
+        """A case as one printable file."""
+
+        def export(desk: Desk, case: CaseFile) -> web.Response:
+            about = {
+                "exported": {"user": request[PERSON].name, "time": format_now()},
+                "cases": [queue.shown(desk, case)],
+            }
+            return _file(render_page(about), "text/html", f"case-{case.id}.html")
+
+        return await self._on_case(request, export)
+
+    async def _export_payments(self, request: web.Request) -> web.Response:
+        """The payments on a case's rings."""
+        return await self._on_case(request, lambda _, it: _file(payments_csv(it), "text/csv", f"case-{it.id}.csv"))
+
+    async def _export_verdicts(self, request: web.Request) -> web.Response:
+        """The payments of all confirmed and dismissed cases, as labels."""
+        text = io.StringIO()
+        await self._at_desk(lambda desk: write_labels(queue.judged(desk), text))
+        return _file(text.getvalue(), "text/csv", "verdicts.csv")
+
+    async def _list_assignees(self, request: web.Request) -> web.Response:
+        """All who have a case."""
+        return json_answer(await self._at_desk(queue.assignees))
+
+    async def _list_mutes(self, request: web.Request) -> web.Response:
+        """The mutes in force."""
+        return json_answer(await self._at_desk(mutes.in_force))
+
+    async def _end_mute(self, request: web.Request) -> web.Response:
+        """End a mute."""
+        name, user = request.match_info["id"], request[PERSON].name
+        if not (ended := await self._at_desk(lambda desk: verdicts.end_mute(desk, name, user), writing=True)):
+            raise RefusalError(404, "no such mute is in force")
+        return json_answer(ended)
+
+    async def _read_account(self, request: web.Request) -> web.Response:
+        """An account's payments and counterparties, from this replica's stored history."""
+        asked, settings = _query(request, Asked), self._settings()
+
+        def read() -> Statement:
+            with contextlib.closing(connect(settings.state_dir)) as database, transaction(database, writing=False):
+                return statement(database, asked, settings.lookups)
+
+        return json_answer(await self._apart(read))

@@ -1,0 +1,80 @@
+"""The API's description, made from its routes and their records."""
+
+import inspect
+import re
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any, NamedTuple
+
+import msgspec
+from aiohttp import web
+
+from monitor import __version__
+
+TIMES = ("since", "until")
+"""In a query these are dates or times, and in its record microseconds."""
+
+
+class Route(NamedTuple):
+    """Its handler's docstring describes it. `answer` is a record, or the media type of a file."""
+
+    method: str
+    path: str
+    handler: Callable[[web.Request], Awaitable[web.Response]]
+    answer: Any
+    query: Any = None
+    body: Any = None
+
+
+class Problem(msgspec.Struct):
+    error: str
+
+
+def _parameters(route: Route, records: dict[str, Any]) -> list[dict[str, Any]]:
+    found = [
+        {"name": name, "in": "path", "required": True, "schema": {"type": "string"}}
+        for name in re.findall(r"{(\w+)}", route.path)
+    ]
+    query = records.pop(route.query.__name__) if route.query else {"properties": {}}
+    for name, schema in query["properties"].items():
+        text = {
+            "type": "string",
+            "description": f"{schema.get('description', 'Inclusive')}. A date or a time in ISO 8601",
+        }
+        found.append(
+            {
+                "name": name,
+                "in": "query",
+                "required": name in query["required"],
+                "schema": text if name in TIMES else schema,
+            }
+        )
+    return found
+
+
+def describe(routes: Sequence[Route]) -> dict[str, Any]:
+    kinds = [Problem, *(it for route in routes for it in route[3:] if it and not isinstance(it, str))]
+    listed, records = msgspec.json.schema_components(kinds, ref_template="#/components/schemas/{name}")
+    schemas, paths = dict(zip(kinds, listed, strict=True)), dict[str, Any]()
+
+    def content(kind: Any) -> dict[str, Any]:
+        return {"content": {kind: {}} if isinstance(kind, str) else {"application/json": {"schema": schemas[kind]}}}
+
+    for route in routes:
+        answers = {
+            "200": {"description": "Done"} | content(route.answer),
+            "default": {"description": "Refused"} | content(Problem),
+        }
+        paths.setdefault(route.path, {})[route.method.lower()] = {
+            "operationId": route.handler.__name__.lstrip("_"),
+            "description": " ".join((inspect.getdoc(route.handler) or "").split()),
+            "parameters": _parameters(route, records),
+            **({"requestBody": {"required": True} | content(route.body)} if route.body else {}),
+            "responses": answers,
+        }
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "ringwatch", "version": __version__},
+        "paths": paths,
+        "security": [{}, {"token": []}],
+        "components": {"schemas": records, "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}}},
+    }
