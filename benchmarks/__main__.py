@@ -5,7 +5,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from benchmarks import accuracy, graphs, release, scale, service, streams
+from benchmarks import accuracy, graphs, queue, release, scale, service, streams
 from benchmarks.measure import MissingError, Row
 from benchmarks.plot import bar_chart
 from tests.support import RINGWATCH
@@ -21,6 +21,7 @@ _BENCHMARKS = (
     scale.hub,
     scale.files,
     scale.startup,
+    queue.queue,
     accuracy.ranking,
 )
 

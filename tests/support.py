@@ -165,7 +165,7 @@ class Daemon:
         self.launch(environment, **options).until(lambda: self.get("/readyz")[0] == 200, 200)
         return self
 
-    def until(self, condition, seconds=int(os.environ.get("WAIT", 90))):
+    def until(self, condition, seconds=90):
         def check():
             assert self.process.poll() is None, self.log
             return condition()

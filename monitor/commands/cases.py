@@ -74,5 +74,5 @@ def move_cases(args: Namespace) -> None:
             if not numbers:
                 break
             moved += len(numbers)
-        shared.rows("ANALYZE cases, case_tags")
+        shared.rows("VACUUM ANALYZE cases, case_tags")
     print_json({"moved": moved})

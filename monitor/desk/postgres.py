@@ -16,7 +16,7 @@ _DEFAULTS = {
     "keepalives_idle": "10",
     "tcp_user_timeout": "30000",
 }
-_SESSION = """SET search_path = ringwatch; SET statement_timeout = '2min'; SET jit = off;
+_SESSION = """SET search_path = ringwatch; SET statement_timeout = '2min'; SET jit = off; SET work_mem = '32MB';
     SET idle_in_transaction_session_timeout = '1min'"""  # or a replica that hangs would keep the others' lock
 _TABLES = f"""
 {CASE_TABLES.format(integer="BIGINT", bytes="BYTEA", clustered="")}

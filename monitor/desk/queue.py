@@ -62,10 +62,12 @@ def ranked(desk: Desk, wanted: Filters) -> Page:
     tables = "case_tags JOIN cases USING (number)" if wanted.account else "cases"
     source = f"{tables} WHERE {' AND '.join(['1 = 1', *given])}"
     [(total,)] = desk.rows(f"SELECT COUNT(*) FROM {source}", *given.values())
-    query = f"SELECT number FROM {source} ORDER BY score DESC, number LIMIT ? OFFSET ?"
-    limit = max(min(wanted.limit, total - wanted.offset), 0)
-    numbers = [number for (number,) in desk.rows(query, *given.values(), limit, wanted.offset)] if limit else []
-    return Page(total, summed_up(desk, numbers))
+    if (limit := min(wanted.limit, total - wanted.offset)) <= 0:
+        return Page(total, [])
+    is_backwards = (after := total - wanted.offset - limit) < wanted.offset
+    order, skipped = ("score, number DESC", after) if is_backwards else ("score DESC, number", wanted.offset)
+    rows = desk.rows(f"SELECT number FROM {source} ORDER BY {order} LIMIT ? OFFSET ?", *given.values(), limit, skipped)
+    return Page(total, summed_up(desk, [number for (number,) in (rows[::-1] if is_backwards else rows)]))
 
 
 def find(desk: Desk, case_id: str) -> CaseFile | None:

@@ -80,6 +80,9 @@ INSERT INTO cases (number, id, score, first_time, last_time, rules) SELECT case_
         INDEXED BY case_tags_by_case WHERE case_id = id AND kind = 'rule'), '') || ' ' FROM old_cases;
 INSERT INTO case_files SELECT case_number(id), body FROM old_cases;
 INSERT OR IGNORE INTO case_tags SELECT tag_number(kind, tag), case_number(case_id) FROM old_tags WHERE kind != 'rule';
+WITH RECURSIVE places (place) AS (SELECT 0 UNION ALL SELECT place + 1 FROM places WHERE place < 29)
+    INSERT OR IGNORE INTO case_tags SELECT incomplete_tag(body, place) AS tag, number FROM case_files CROSS JOIN places
+    WHERE instr(CAST(body AS TEXT), '"complete":false') AND tag IS NOT NULL;
 DROP TABLE old_tags;
 DROP TABLE old_cases;
 CREATE TABLE captured_rows (
@@ -119,10 +122,19 @@ CREATE TABLE refused (
 CREATE INDEX refused_by_age ON refused (refused_at);
 CREATE INDEX refused_to_resend ON refused (sink, entry) WHERE resend;
 """
+
+
+def _incomplete_tag(body: bytes, place: int) -> int | None:
+    """Of one of the 30 alerts that a case of format 1 remembers."""
+    events = json.loads(body)["events"][place : place + 1]
+    return next((tag_number("incomplete", it["id"]) for it in events if not it["complete"]), None)
+
+
 STEPS = (_FORMAT_1, _FORMAT_2)
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "case_number": case_number,
     "tag_number": tag_number,
+    "incomplete_tag": _incomplete_tag,
     "first_time": lambda body: json.loads(body)["first_us"],
 }
 """What the steps call."""

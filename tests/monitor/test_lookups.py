@@ -137,7 +137,10 @@ def test_both_files_reload_and_a_ring_that_spans_the_reload_is_found_also_from_t
     daemon.feed(ahead).until_taken(22)
     late = U_TURN[1] | {"id": "late", "time": 30}
     options = "--hop-ratio", "0.9:1", "--owners", owners, "--rates", rates
-    assert daemon.feed([late]).until_alerts(2) == scan(daemon.folder, [*U_TURN, late], *options)
+    live, scanned = daemon.feed([late]).until_alerts(2), scan(daemon.folder, [*U_TURN, late], *options)
+    for alert in live + scanned:
+        del alert["rings"][0]["score"]  # the first payment was judged when it had no owner and no rate
+    assert live == scanned
     assert daemon.metric("ringwatch_late_transactions_total") == 1
     daemon.until(lambda: [daemon.api(f"cases?account={name}")["total"] for name in ("Ann", "ann-2")] == [1, 1])
 

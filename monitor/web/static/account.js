@@ -2,8 +2,10 @@
 
 const SPANS = [1, 7, 30, 365];
 
-const sums = ({ count: number, amounts }) =>
-  [number ? Object.entries(amounts).slice(0, 2).map(([asset, sum]) => money(sum, asset, 18)).join(", ") : "–", Object.keys(amounts).length > 2 && " …", number > 0 && muted(` (${count(number)})`)];
+function sums({ count: number, amounts }) {
+  if (Object.keys(amounts).length > 2) return `${count(number)} in several assets`;
+  return number ? [Object.entries(amounts).map(([asset, sum]) => money(sum, asset, 18)).join(", "), muted(` (${count(number)})`)] : "–";
+}
 
 function around(ring, days) {
   const times = ring.transactions.map((hop) => Date.parse(hop.time));
@@ -24,11 +26,11 @@ function statementView(item, ring, statement) {
     caveats.filter(Boolean).map((text) => html("p", { class: "medium" }, text)),
     html("dl", {}, facts([["Received", sums(received)], ["Paid", sums(paid)]])),
     partners.length > 0 && [html("h3", {}, "Main counterparties"),
-      table(["Account", "#Received from it", "#Paid to it"], partners.map((it) => [accountLink(item, it.account, 22), sums(it.received), sums(it.paid)]))],
+      table(["Account", "#Received from it", "#Paid to it"], partners.map((it) => [accountLink(item, it.account, isNarrow() ? 10 : 22), sums(it.received), sums(it.paid)]))],
     payments.length > 0 && [
       html("h3", {}, payments.length < paid.count + received.count ? `The ${payments.length} payments nearest to the ring` : "Payments"),
       html("div", { class: "statement" }, table(["Time", "", "Counterparty", "#Amount", ...kept.map(isolate)], payments.map((it) =>
-        [moment(it.time), { in: "from", out: "to", self: "within" }[it.direction], accountLink(item, it.counterparty, 22),
+        [moment(it.time), { in: "from", out: "to", self: "within" }[it.direction], accountLink(item, it.counterparty, isNarrow() ? 10 : 22),
           html("span", { class: it.direction === "in" ? "good" : "" }, it.amount && { in: "+", out: "−", self: "" }[it.direction], money(it.amount, it.asset, 24)), ...keptCells(kept, it)]),
       (index) => (isOnRing(payments[index]) ? "on-ring" : ""))),
       html("p", { class: "muted" }, "The ring's own payments are shaded.")],
@@ -60,7 +62,7 @@ async function showAccount(item) {
       others.length ? html("ol", { class: "cases" }, others.map((it) => caseItem(it))) : html("p", { class: "muted" }, "None."),
       hasMore && html("a", { href: `#${new URLSearchParams({ account: name, verdict: "all" })}` }, `All ${count(total)} of its cases`)]);
     const [list, first] = [panel.querySelector(".statement"), panel.querySelector(".on-ring")];
-    if (first) list.scrollTop = first.offsetTop - 100;
+    if (first) list.scrollTop = first.offsetTop - 3 * first.offsetHeight;
   } catch (error) {
     panel.replaceChildren(title, html("p", { class: "high" }, error.message));
   }

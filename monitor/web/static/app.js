@@ -62,12 +62,12 @@ async function showCases() {
   const [ids, isNew] = [cases.map((it) => it.id), id !== shown.id];
   shown = { ids, id, item, place: ids.includes(id) ? ids.indexOf(id) : shown.place };
   const kind = report || wanted.verdict === "all" ? "case" : `${wanted.verdict ?? "open"} case`;
-  byId("total").textContent = plural(total, kind);
+  byId("total").textContent = plural(total, "case");
   byId("more").hidden = cases.length >= total || (!report && listed >= MOST_LISTED);
   draw("cases", [cases, id, location.hash], () => cases.map((it) => caseItem(it, id)));
   const absent = id ? "There is no such case. It may have expired." : FILTERS.some((name) => wanted[name]) ? "No case matches." : `No ${kind}.`;
   if (mutes) draw("case", [mutes, me], () => mutesView(mutes));
-  else draw("case", [item, absent, location.hash, me], () => (item ? caseView(item, Number(wanted.ring ?? 0)) : html("p", { class: "muted" }, absent)));
+  else draw("case", [item, absent, location.hash, me, isNarrow()], () => (item ? caseView(item, Number(wanted.ring ?? 0)) : html("p", { class: "muted" }, absent)));
   const current = isNew && document.querySelector('#cases [aria-current="true"]');
   if (current) {
     const [list, row] = [byId("list"), current.parentElement];

@@ -10,7 +10,7 @@ const keptCells = (names, payment) => names.map((name) => html("span", { class: 
 const idCell = (id = "") => html("span", { title: id }, report?.exported ? id : shorten(id, 20));
 
 function caseItem(item, current) {
-  const details = [item.returned_share != null && `${percent(item.returned_share)} back`, duration(item.duration_seconds), plural(item.alert_count, "alert"), item.last_time.slice(0, 10)];
+  const details = [item.returned_share != null && `${percent(item.returned_share)} back`, duration(item.duration_seconds), item.last_time.slice(0, 10)];
   return html("li", {}, html("a", { href: linkTo({ case: item.id, ring: "", focus: "", page: "" }), "aria-current": item.id === current },
     html("span", { class: `score ${level(item.score)}` }, String(Math.round(item.score))),
     html("span", {}, html("b", {}, money(item.amount, item.asset, 16) || worth(item.value, 16) || plural(item.ring.length, "account")),
@@ -42,11 +42,12 @@ function ringFacts(ring) {
 
 function hopTable(item, ring) {
   const [hops, hasValues] = [ring.transactions.slice(0, 1000), Boolean(ring.value || ring.unrated)];
-  const [kept, most] = [keptNames(hops), report?.exported ? 1024 : 24];
+  const [kept, most] = [keptNames(hops), report?.exported ? 1024 : isNarrow() ? 10 : 24];
+  const hasIds = hops.some((hop) => hop.id);
   const party = (account, owner) => [accountLink(item, account, most), owner !== account && [muted(" of "), accountLink(item, owner, most)]];
-  return table(["Hop", "Time", "From", "To", "#Amount", ...(hasValues ? ["#Value"] : []), ...kept.map(isolate), "Id"], hops.map((hop, index) =>
+  return table(["Hop", "Time", "From", "To", "#Amount", ...(hasValues ? ["#Value"] : []), ...kept.map(isolate), ...(hasIds ? ["Id"] : [])], hops.map((hop, index) =>
     [String(index + 1), moment(hop.time), party(hop.source, ring.accounts[index]), party(hop.target, ring.accounts[index + 1] ?? ring.accounts[0]),
-      money(hop.amount, hop.asset), ...(hasValues ? [money(hop.value) || (hop.amount ? "no rate" : "")] : []), ...keptCells(kept, hop), idCell(hop.id)]));
+      money(hop.amount, hop.asset), ...(hasValues ? [money(hop.value) || (hop.amount ? "no rate" : "")] : []), ...keptCells(kept, hop), ...(hasIds ? [idCell(hop.id)] : [])]));
 }
 
 function deeds(change, before = { verdict: "open", assignee: "" }) {
@@ -79,11 +80,12 @@ function caseTitle(item, ...more) {
 function caseView(item, chosen) {
   const ring = item.rings[chosen] ?? item.rings[0];
   const others = item.rings.map((it, index) => html("a", { href: linkTo({ case: item.id, ring: index }), "aria-current": it === ring },
-    `${plural(it.accounts.length, "hop")} · ${moment(it.transactions.at(-1).time).slice(0, 16)} · score ${Math.round(it.score)}`));
+    html("b", {}, String(Math.round(it.score))), ` · ${plural(it.accounts.length, "hop")} · ${money(it.amount, it.transactions[0].asset, 13) || moment(it.transactions.at(-1).time)}`));
   return [
     caseTitle(item, html("a", { href: `#case=${item.id}` }, "Link to this case")),
+    html("p", { class: "why" }, item.why),
     !report && actionBar(item),
-    item.rings.length > 1 && html("div", { class: "chips" }, muted("Its best rings"), others),
+    item.rings.length > 1 && html("div", { class: "chips" }, muted("Rings by score"), others),
     html("div", { class: ring.accounts.length > 6 || item.accounts.length > 8 ? "" : "columns" },
       html("div", {}, ringFacts(ring), drawCase(item, ring, (account) => accountAddress(item, account)), html("p", { class: "muted hint" }, "Click an account to see its other payments and cases.")),
       html("div", {}, reasonsView(item, ring))),

@@ -51,7 +51,8 @@ function shorten(text, most) {
 const isolate = (text) => `\u2068${text}\u2069`;
 const count = (number) => number.toLocaleString("en-US");
 const plural = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
-const moment = (time) => time.slice(0, 19).replace("T", " ");
+const moment = (time) => time.slice(0, 19).replace("T00:00:00", "").replace("T", " ");
+const isNarrow = () => innerWidth < 600;
 const muted = (...content) => html("span", { class: "muted" }, content);
 const route = (accounts, most) => [...accounts, accounts[0]].map((name) => isolate(shorten(name, most))).join(" → ");
 const percent = (share) => (share == null ? "–" : `${count(Math.round(share * 1000) / 10)}%`);
@@ -61,7 +62,7 @@ function money(amount, asset, most = 60) {
   if (!amount) return "";
   let digits = amount.replace(/^\d+/, (whole) => whole.replace(/\B(?=(\d{3})+$)/g, ","));
   if (digits.length > most) digits = `≈ ${Number(Number(amount).toPrecision(4)).toExponential()}`;
-  return asset ? `${digits} ${isolate(shorten(asset, 11))}` : digits;
+  return asset ? `${digits} ${/^\d+$/.test(asset) ? "of #" : ""}${isolate(shorten(asset, 11))}` : digits;
 }
 
 function duration(seconds) {

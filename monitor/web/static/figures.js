@@ -22,9 +22,10 @@ function layOut(item) {
   const lead = item.rings[0].accounts;
   const onRings = new Set(item.rings.flatMap((ring) => ring.accounts));
   const names = [...new Set([...onRings, ...item.accounts])].slice(0, MOST_NODES);
-  const [wide, tall] = lead.length === 2 ? [170, 0] : [Math.max(170, lead.length * 36), Math.max(100, lead.length * 22)];
+  const axes = [Math.max(170, lead.length * 36), Math.max(100, lead.length * 22)];
+  const [wide, tall] = isNarrow() ? [Math.min(axes[1], 120), axes[0]] : axes;
   const nodes = names.map((account, index) => {
-    const label = onRings.has(account) || names.length <= MOST_NAMED ? shorten(account, 15) : "";
+    const label = onRings.has(account) || names.length <= MOST_NAMED ? shorten(account, isNarrow() ? 10 : 15) : "";
     const turn = 2 * Math.PI * (index / lead.length - (lead.length === 2 ? 0.25 : 0));
     const place = index < lead.length ? { fx: wide * Math.sin(turn), fy: -tall * Math.cos(turn) } : {};
     return { account, label, half: label ? Math.max(22, [...label].length * 4.1 + 12) : 6, high: label ? 14 : 6, ...place };
@@ -44,7 +45,7 @@ function layOut(item) {
   d3.forceSimulation(nodes)
     .force("links", d3.forceLink(links).distance((it) => (it.source.label && it.target.label ? 210 : 110)).strength(0.25))
     .force("apart", d3.forceManyBody().strength((it) => (it.label ? -900 : -120)))
-    .force("flat", d3.forceY().strength(0.09))
+    .force("flat", isNarrow() ? d3.forceX().strength(0.5) : d3.forceY().strength(0.09))
     .force("room", d3.forceCollide((it) => it.half + (it.label ? 22 : 4)))
     .stop().tick(300);
   return { nodes, byName, directed, plain };
@@ -80,13 +81,13 @@ function drawCase(item, ring, accountAddress) {
     const { shapes, middle: [x, y], outward: [outX, outY] } = bow(from, to, isTwoWay(from, to));
     const hop = ring.transactions[index];
     const side = Math.abs(outX) < 0.35 ? 0 : Math.sign(outX);
-    const lines = [money(hop.amount, hop.asset, 13), moment(hop.time)].filter(Boolean);
+    const lines = [money(hop.amount, hop.asset, 13), !isNarrow() && moment(hop.time)].filter(Boolean);
     const text = { x: x + side * 15, "text-anchor": ["end", "middle", "start"][side + 1] };
     const top = y + 11 - 7 * lines.length + outY * (side ? 14 : 13 + 7 * lines.length);
-    const reach = Math.max(...lines.map((line) => line.length)) * 7.4;
+    const reach = Math.max(0, ...lines.map((line) => line.length)) * 7.4;
     corners.push([text.x + (side - 1) * reach / 2, top - 12], [text.x + (side + 1) * reach / 2, top + 15 * lines.length - 10], [x, y]);
     return svg("g", { class: `lit ${hopClass(index, lit)}` }, shapes, badge(x, y, index),
-      lines.map((line, row) => svg("text", { ...text, y: top + 15 * row, class: row < lines.length - 1 ? "strong" : "small" }, line)));
+      lines.map((line, row) => svg("text", { ...text, y: top + 15 * row, class: !row && hop.amount ? "strong" : "small" }, line)));
   });
   const unlit = directed.filter(([a, b]) => !lit.some((arc) => arc[0] === a && arc[1] === b)).map(([a, b]) => bow(a, b, isTwoWay(a, b)));
   corners.push(...unlit.map((it) => it.middle));
@@ -100,8 +101,7 @@ function drawCase(item, ring, accountAddress) {
   const figure = svg("svg", { class: "ring", viewBox: `${left - 8} ${top - 8} ${width} ${height}`, role: "group", "aria-label": "The case's rings" },
     plain.map(([a, b]) => svg("line", { class: "link", x1: a.x, y1: a.y, x2: b.x, y2: b.y })), unlit.map((it) => it.shapes), boxes, hops);
   figure.style.maxWidth = `${width}px`;
-  figure.style.minWidth = `${Math.min(width, 1000) * 0.66}px`;
-  return html("div", { class: "scroll" }, figure);
+  return figure;
 }
 
 function drawTimeline(hops) {

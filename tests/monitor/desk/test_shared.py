@@ -33,8 +33,13 @@ def test_two_replicas_show_one_queue_with_every_ring_filed_once_though_one_is_ki
     heir.until(lambda: broker.committed(topic) == 1800)
     assert Counter(it["alert_count"] for it in heir.until_cases(300)) == {2: 300}
     assert heir.api(f"cases/{first['id']}")["verdict"] == "confirmed"
-    heir.until(lambda: len({it["case"]["id"] for it in notices(http_peer) if "change" not in it}) == 300)
-    assert len({it["id"] for it in notices(http_peer)}) == 301
+
+    def paged():
+        """A case escalates if the stronger of its rings is filed second."""
+        return {it["id"]: it["case"]["id"] for it in notices(http_peer) if not it.keys() & {"change", "escalation"}}
+
+    heir.until(lambda: len(set(paged().values())) == 300)
+    assert len(paged()) == 300
 
 
 def test_while_the_database_is_down_alerts_go_out_and_the_group_s_offsets_wait(broker, postgres, daemons):
