@@ -24,7 +24,7 @@ _TORUS_6 = 1_991_637_504
 
 def _load(case: dict[str, Any]) -> tuple[Any, list[tuple[int, int]]]:
     args = build_parser().parse_args(case["args"])
-    _, tails, heads = read_graph(str(SHARED / args.file), Reading(), []).arcs
+    _, tails, heads = read_graph(SHARED / args.files[0], Reading(), []).arcs
     return args, list(zip(tails.tolist(), heads.tolist(), strict=True))
 
 

@@ -24,7 +24,6 @@ from monitor.cli import build_parser
 from monitor.inputs.files import read_transactions
 from monitor.inputs.mapping import Reading
 from monitor.inputs.table import Table, to_columns
-from monitor.inputs.text import read_bytes
 from tests.support import SHARED
 
 _SNAPML_SECONDS = 5
@@ -40,7 +39,7 @@ def _load(case: dict[str, Any]) -> tuple[Any, Table, np.ndarray]:
     """The arguments, the table, and (source, target, time) as the integers that the peers need."""
     args = build_parser().parse_args(case["args"])
     reading = Reading(columns=args.columns, time_unit=args.time_unit, date_order=args.date_order)
-    table = read_transactions(read_bytes(str(SHARED / args.file)), reading).table
+    table = read_transactions(SHARED / args.files[0], reading).table
     for account in args.ignore:
         table = table.filter((pc.field("source") != account) & (pc.field("target") != account))
     if args.owners:

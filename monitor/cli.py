@@ -11,7 +11,8 @@ from typing import Any
 
 from monitor import __version__
 from monitor.errors import FatalError, UsageError
-from monitor.inputs.mapping import PRESETS, TIME_UNITS, check_keep, parse_columns
+from monitor.inputs.mapping import TIME_UNITS, check_keep, check_time_format, parse_columns, parse_condition
+from monitor.inputs.presets import PRESETS
 from monitor.service import interpreter
 from monitor.units import parse_amount, parse_duration, parse_encoding, parse_ratio, parse_size, parse_time_zone
 
@@ -37,10 +38,13 @@ def _positive(text: str) -> int:
     return int(text)
 
 
-def _add_file_options(parser: argparse.ArgumentParser, optional: bool = False) -> None:
+def _add_file_options(parser: argparse.ArgumentParser, count: str | int = "+") -> None:
     add = parser.add_argument
-    add("file", nargs="?" if optional else None, metavar="FILE", help="may be gzipped; - is standard input")
+    add("files", nargs=count, metavar="FILE", help="or a folder or an archive; - is standard input")
     add("--columns", type=_checked(parse_columns), default={}, metavar="source=A,target=B,…", help="names or numbers")
+    where = "only rows with one of these values; with != only the others"
+    add("--where", type=_checked(parse_condition), action="append", default=[], metavar="COLUMN=A,B", help=where)
+    add("--part", metavar="NAME", help="the sheet, the file in a folder or an archive, or the list in a JSON answer")
     add("--encoding", type=_checked(parse_encoding), help="for text that is not Unicode")
 
 
@@ -52,6 +56,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading").add_argument
     add("--preset", choices=list(PRESETS))
     add("--time-unit", choices=TIME_UNITS, help="of numeric times (default: by their size)")
+    add("--time-format", type=_checked(check_time_format), metavar="STRPTIME", help="such as %%y%%m%%d")
     add("--time-zone", type=_checked(parse_time_zone), default="UTC", help="of times without an offset")
     add("--date-order", choices=("mdy", "dmy"))
     add("--decimal-mark", choices=(".", ","), metavar=".|,")
@@ -183,7 +188,8 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_circuits(parser: argparse.ArgumentParser, paths: bool) -> None:
-    _add_file_options(parser)
+    _add_file_options(parser, 1 if paths else "+")
+    _add_reading(parser)
     _add_threads(parser)
     _add_lengths(add := parser.add_argument, 1)
     _add_count(parser)
@@ -221,7 +227,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_fit(command("fit", "backtest.fit", "fit the score to labels, and judge it on later data"))
     feed = command("feed", "feed.feed", "write a file's transactions, or generated ones, to the source's topic")
-    _add_file_options(feed, optional=True)
+    _add_file_options(feed, "*")
     feed.add_argument("--config", required=True, metavar="FILE")
     feed.add_argument("--demo", action="store_true", help="generated payments with planted rings, until Ctrl-C")
     feed.add_argument("--per-second", type=_positive, metavar="N", help="default: 1000 for --demo, else no limit")
@@ -230,6 +236,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_circuits(command("paths", "graphs.paths", "list the simple paths between two vertices"), paths=True)
     girth = command("girth", "graphs.girth", "find a shortest cycle of a graph")
     _add_file_options(girth)
+    _add_reading(girth)
     _add_threads(girth)
     girth.add_argument("--undirected", action="store_true")
     girth.add_argument("--method", choices=("bfs", "matrix"), default="bfs")
@@ -274,6 +281,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except FatalError as error:
         print(f"ringwatch: {error}", file=sys.stderr)
         return error.exit_status
+    except MemoryError:
+        print("ringwatch: out of memory: give it more, or a shorter window or a smaller input", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         print("ringwatch: interrupted", file=sys.stderr)
         return 130

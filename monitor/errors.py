@@ -2,7 +2,7 @@
 
 import contextlib
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 
 class FatalError(Exception):
@@ -21,6 +21,22 @@ def quote(text: object, most: int = 60) -> str:
     """A user's text, shortened and with control characters escaped, for a message."""
     shown = str(text)
     return repr(shown if len(shown) <= most else shown[:most] + "…")
+
+
+def listing(names: Sequence[object], most: int = 40) -> str:
+    return ", ".join(map(quote, names[:most])) + " and more" * (len(names) > most)
+
+
+@contextlib.contextmanager
+def naming(path: object) -> Iterator[None]:
+    """Put a file's name, if it has one, in front of an error about it."""
+    try:
+        yield
+    except UsageError as error:
+        name = "standard input" if path == "-" else str(path)
+        if not name or str(error).startswith(f"{name}: "):
+            raise
+        raise UsageError(f"{name}: {error}") from error
 
 
 @contextlib.contextmanager

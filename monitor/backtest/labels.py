@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ from detectors.graphs import component_numbers
 from detectors.streams import Columns, Findings, Lookups
 from monitor.errors import UsageError, quote
 from monitor.inputs.files import TransactionFile
-from monitor.inputs.table import from_texts, numbers, to_columns
+from monitor.inputs.table import Table, from_texts, numbers, to_columns
 
 _NO = ["0", "-1", "false", "f", "no", "n", "legit", "legitimate", "licit", "normal", "clean", "unknown"]
 _NO += ["", "-", "na", "n/a", "#n/a", "<na>", "nan", "none", "null", "\\n"]
@@ -38,8 +38,10 @@ def label_columns(label: str | None, pattern: str | None) -> dict[str, str]:
     return {flag: name for flag, name in (("--label", (label or "").partition("=")[0]), ("--pattern", pattern)) if name}
 
 
-def _listing(values: Any) -> str:
-    counts = Counter({it["values"]: it["counts"] for it in pc.value_counts(values).to_pylist()})
+def _listing(tables: Iterable[Table]) -> str:
+    counts = Counter[str]()
+    for table in tables:
+        counts.update({it["values"]: it["counts"] for it in pc.value_counts(table["--label"]).to_pylist()})
     return ", ".join(f"{quote(it)} ({count:,})" for it, count in counts.most_common(8)) + " and more" * (
         len(counts) > 8
     )
@@ -55,15 +57,16 @@ def _is_labelled(values: Any, wanted: str) -> Any:
 def read_marks(file: TransactionFile, label: str, has_patterns: bool) -> Marks:
     """`label` is a column's name, perhaps with `=` and the values that count."""
     (name, _, wanted), rows = label.partition("="), file.extras
-    labelled = rows.filter(_is_labelled(rows["--label"], wanted))
-    if not labelled.num_rows or (labelled.num_rows == rows.num_rows and not wanted):
+    labelled = pa.concat_tables(it.filter(_is_labelled(it["--label"], wanted)) for it in rows)
+    if not labelled.num_rows or (labelled.num_rows == rows.rows and not wanted):
         raise UsageError(
             f"--label: {'every' if labelled.num_rows else 'no'} row counts as laundering. The column {quote(name)} has "
-            f"{_listing(rows['--label'])}; say which values count, as in --label {name}=A,B"
+            f"{_listing(rows)}; say which values count, as in --label {name}=A,B"
         )
-    usable = labelled.filter(np.isin(numbers(labelled, "position"), numbers(file.table, "position")))
+    positions = numbers(labelled, "position")
+    usable = labelled.filter(np.isin(positions, numbers(file.having("position", positions), "position")))
     names = usable["--pattern"].to_pylist() if has_patterns else [""] * usable.num_rows
-    notes = [f"labelled as laundering: {_listing(labelled['--label'])}"]
+    notes = [f"labelled as laundering: {_listing([labelled])}"]
     if unseen := [it for it in wanted.split(",") if it and not pc.any(_is_labelled(labelled["--label"], it)).as_py()]:
         notes.append(f"hint: no row has the label {' or '.join(map(quote, unseen))}")
     if skipped := labelled.num_rows - usable.num_rows:
@@ -79,7 +82,7 @@ class Truth:
 
     def __init__(self, file: TransactionFile, marks: Marks, lookups: Lookups | None, window_us: int) -> None:
         self._marks, self._window_us = marks, window_us
-        rows = file.table.filter(np.isin(numbers(file.table, "position"), list(marks.patterns)))
+        rows = file.having("position", list(marks.patterns))
         ends = map(from_texts, lookups.seen(to_columns(rows))[:2]) if lookups else (rows["source"], rows["target"])
         self._times: dict[tuple[str, str, str], list[int]] = {}
         columns = (column.to_pylist() for column in (rows["position"], rows["time"], *ends))

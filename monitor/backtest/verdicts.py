@@ -1,26 +1,23 @@
 """Labels from investigators' verdicts: each confirmed case is a pattern."""
 
-import pyarrow as pa
-import pyarrow.compute as pc
-
 from monitor.alerts.tables import inert
 from monitor.backtest.labels import Marks
-from monitor.errors import UsageError
-from monitor.inputs.files import TransactionFile, naming, read_transactions, skipped_rows
+from monitor.errors import UsageError, naming
+from monitor.inputs.files import TransactionFile, read_transactions
 from monitor.inputs.mapping import REQUIRED, Reading
-from monitor.inputs.text import read_bytes
+from monitor.inputs.table import numbers
 
 
 def read_verdicts(path: str, file: TransactionFile) -> Marks:
     """A payment is known by its accounts and its time, and by its id where both files have one."""
     with naming(path):
         reading = Reading(columns={name: name for name in (*REQUIRED, "id")})
-        listed = read_transactions(read_bytes(path), reading, {"case": "case", "verdict": "verdict"})
+        listed = read_transactions(path, reading, {"case": "case", "verdict": "verdict"})
         if listed.rejects or not listed.table.num_rows:
-            raise UsageError("; ".join(skipped_rows(listed.rejects)) or "it has no verdict")
-    about = {it["position"]: (it["case"], it["verdict"].lower()) for it in listed.extras.to_pylist()}
+            raise UsageError("; ".join(listed.skipped_rows()) or "it has no verdict")
+    about = {it["position"]: (it["case"], it["verdict"].lower()) for some in listed.extras for it in some.to_pylist()}
     rows: dict[tuple[object, ...], list[tuple[object, int]]] = {}
-    for it in file.table.filter(pc.is_in(file.table["time"], pa.array(listed.table["time"].unique()))).to_pylist():
+    for it in file.having("time", numbers(listed.table, "time")).to_pylist():
         key = inert(it["source"]), inert(it["target"]), it["time"]
         rows.setdefault(key, []).append((inert(it["id"]), it["position"]))
     confirmed, cleared, missing = dict[int, str](), set[int](), 0

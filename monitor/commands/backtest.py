@@ -20,11 +20,10 @@ from monitor.backtest.report import Column, render, text_table
 from monitor.backtest.trial import Trial
 from monitor.backtest.verdicts import read_verdicts
 from monitor.commands.output import check_outputs, print_json
-from monitor.commands.reading import read_file
+from monitor.commands.reading import read_file, title_of
 from monitor.commands.scan import Preparer, alerts_of, given_rule
-from monitor.errors import UsageError, note, writing
-from monitor.inputs.files import TransactionFile, naming
-from monitor.inputs.table import numbers
+from monitor.errors import UsageError, naming, note, writing
+from monitor.inputs.files import TransactionFile
 from monitor.scanning.features import feature_file
 from monitor.scanning.job import Scan, judged
 from monitor.settings.load import load_rules
@@ -71,7 +70,7 @@ def _read(args: Namespace) -> tuple[TransactionFile, Marks | None]:
     file = read_file(args, label_columns(args.label, args.pattern))
     if args.verdicts:
         return file, read_verdicts(args.verdicts, file)
-    with naming(args.file):
+    with naming(args.files[0]):
         return file, read_marks(file, args.label, bool(args.pattern)) if args.label else None
 
 
@@ -101,7 +100,7 @@ def backtest(args: Namespace) -> None:
     check_outputs(args, "report", "features")
     variants = [(it, given_rule(it)) for it in _variants(args)]
     file, marks = _read(args)
-    prepare, times = Preparer(file), numbers(file.table, "time")
+    prepare = Preparer(file)
     entrants = list(_configured(args, prepare)) if args.config else []
     entrants += [_Entrant(it.name, *prepare(it, rule)) for it, rule in variants]
     columns, notes = list[Column](), dict[str, None]()
@@ -114,10 +113,10 @@ def backtest(args: Namespace) -> None:
                 return pair
 
             trial = Trial(map(exported, alerts_of(job, entrant.name, entrant.scoring)), entrant.grouping, truth)
-            columns.append(_column(entrant.name, entrant.scoring, trial, truth, int(times[-1] - times[0])))
+            columns.append(_column(entrant.name, entrant.scoring, trial, truth, file.last_time - file.first_time))
             print_json(columns[-1].figures | {name: job.counts()[name] for name in ("transactions", "rejected")})
             notes |= dict.fromkeys(job.summary(bool(args.time_unit), with_counts=False))
-    _conclude(args, f"Backtest on {Path(args.file).name}", [*notes, *(marks.notes if marks else ())], columns)
+    _conclude(args, f"Backtest on {title_of(args)}", [*notes, *(marks.notes if marks else ())], columns)
 
 
 def _fitted(
@@ -143,8 +142,8 @@ def fit(args: Namespace) -> None:
     fitting.regression()
     rule, (file, marks) = given_rule(args), _read(args)
     assert marks
-    (job, start, grouping), times = Preparer(file)(args, rule), numbers(file.table, "time")
-    truth, split = _truth(job, marks), int(times[0] + args.split * (times[-1] - times[0]))
+    job, start, grouping = Preparer(file)(args, rule)
+    truth, split = _truth(job, marks), int(file.first_time + args.split * (file.last_time - file.first_time))
     earlier, later = [], []
     for found, alerts in alerts_of(job, args.name, start):
         cut = int(np.searchsorted(found.triggers("time"), split))
@@ -154,7 +153,7 @@ def fit(args: Namespace) -> None:
     columns = []
     for scoring in (start, replace(fitted, name=f"model {Path(args.model).name}")):
         trial = Trial(judged(args.name, later, scoring), grouping, truth)
-        columns.append(_column(args.name, scoring, trial, None, int(times[-1]) - split))
+        columns.append(_column(args.name, scoring, trial, None, file.last_time - split))
     before, after = (it.figures["patterns_in_top"] for it in columns)
     if not columns[0].figures["true_alerts"]:
         raise UsageError(
@@ -179,4 +178,4 @@ def fit(args: Namespace) -> None:
     notes.append(f"wrote {args.model}; these figures are of the later rings alone")
     if sum(after.values()) <= sum(before.values()):
         notes.append(f"hint: on the later rings, the model does no better than {start.name}")
-    _conclude(args, f"A model fitted on {Path(args.file).name}", notes, columns)
+    _conclude(args, f"A model fitted on {title_of(args)}", notes, columns)

@@ -10,7 +10,6 @@ import msgspec
 
 from monitor.commands.reading import read_file
 from monitor.errors import FatalError, UsageError, note
-from monitor.inputs.files import skipped_rows
 from monitor.inputs.table import KEPT, Table, essentials
 from monitor.kafka.writer import Writer
 from monitor.service import logs
@@ -28,7 +27,7 @@ def _source(config: str) -> KafkaSource:
     source = load_settings(config).source
     if not isinstance(source, KafkaSource):
         raise UsageError(f"{config}: the source is not Kafka, so there is no topic to feed")
-    plain = source.format == "json" and not source.preset and source.decimal_mark != ","
+    plain = source.format == "json" and not (source.preset or source.where) and source.decimal_mark != ","
     if not plain or source.envelope != "none" or any(field != column for field, column in source.columns.items()):
         raise UsageError(
             f"{config}: feed writes plain JSON with the usual field names, and this source reads another form"
@@ -60,7 +59,7 @@ async def _write(source: KafkaSource, tables: Iterable[Table], per_second: int |
 
 
 def feed(args: Namespace) -> None:
-    if bool(args.file) == args.demo:
+    if bool(args.files) == args.demo:
         raise UsageError("give either a FILE or --demo")
     source, per_second = _source(args.config), args.per_second or (_DEMO_PER_SECOND if args.demo else None)
     logs.configure("info", "auto")
@@ -70,8 +69,8 @@ def feed(args: Namespace) -> None:
         tables: Iterable[Table] = map(Payments().chunk, itertools.count())
     else:
         file = read_file(args)
-        for line in file.notes + skipped_rows(file.rejects):
-            note(line)
-        tables = [file.table]
+        tables = file.batches()
     batches = (table.slice(start, size) for table in tables for start in range(0, table.num_rows, size))
     asyncio.run(_write(source, batches, per_second))
+    for line in () if args.demo else file.remarks():
+        note(line)

@@ -21,18 +21,16 @@ from detectors.graphs import (
 )
 from gpu.devices import NoDeviceError, choose
 from monitor.commands.output import print_json
+from monitor.commands.reading import given_reading
 from monitor.errors import UsageError, note
-from monitor.inputs.files import naming
 from monitor.inputs.graphs import read_graph
-from monitor.inputs.mapping import Reading
 from monitor.units import by_length
 
 
 def _read(args: Namespace) -> NamedGraph:
     notes: list[str] = []
-    with naming(args.file):
-        graph = read_graph(args.file, Reading(columns=args.columns, encoding=args.encoding), notes)
-    for line in notes:
+    graph = read_graph(args.files, given_reading(args), notes)
+    for line in dict.fromkeys(notes):
         note(line)
     return graph
 

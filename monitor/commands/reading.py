@@ -1,19 +1,21 @@
-"""Read the file of transactions that a command's arguments name."""
+"""Read the files of transactions that a command's arguments name."""
 
 from argparse import Namespace
+from pathlib import Path
 
-from monitor.inputs.files import TransactionFile, naming, read_transactions
+from monitor.inputs.files import TransactionFile, read_transactions
 from monitor.inputs.mapping import Reading
-from monitor.inputs.text import read_bytes
 
 
 def given_reading(args: Namespace) -> Reading:
-    options = ("columns", "preset", "time_unit", "time_zone", "date_order", "decimal_mark", "encoding", "keep")
-    return Reading(**{name: getattr(args, name) for name in options})
+    return Reading(**{name: value for name, value in vars(args).items() if name in Reading.__dataclass_fields__})
+
+
+def title_of(args: Namespace) -> str:
+    return Path(args.files[0]).name + f" and {len(args.files) - 1} more" * (len(args.files) > 1)
 
 
 def read_file(args: Namespace, extras: dict[str, str] | None = None) -> TransactionFile:
-    with naming(args.file):
-        file = read_transactions(read_bytes(args.file), given_reading(args), extras)
-        file.check_usable()
+    file = read_transactions(args.files, given_reading(args), extras, in_full=False)
+    file.check_usable()
     return file

@@ -15,9 +15,9 @@ from monitor.alerts.describe import bodies, summaries
 from monitor.alerts.scoring import Scoring
 from monitor.alerts.tables import write_csv, write_table
 from monitor.commands.output import check_outputs, print_json
-from monitor.commands.reading import given_reading, read_file
-from monitor.errors import UsageError, note
-from monitor.inputs.files import TransactionFile, naming
+from monitor.commands.reading import given_reading, read_file, title_of
+from monitor.errors import UsageError, naming, note
+from monitor.inputs.files import TransactionFile
 from monitor.inputs.ignore import ignored_accounts
 from monitor.inputs.lookups import read_lookups
 from monitor.scanning.features import feature_file
@@ -61,7 +61,7 @@ class Preparer:
         file, paths = self._file, (args.owners, args.rates)
         if paths not in self._lookups:
             self._lookups[paths] = read_lookups(*paths, given_reading(args), file.notes)
-        with naming(args.file):
+        with naming(args.files[0]):
             check_columns(rule, self._lookups[paths], file.columns)
         job = Scan(file, rule, self._lookups[paths], args.threads, args.scheduler, args.case_memory or PAST_BYTES)
         scoring = (args.scoring or scoring or Scoring()).with_amount(float(args.full_amount or 0))
@@ -71,7 +71,7 @@ class Preparer:
 def alerts_of(job: Scan, name: str, scoring: Scoring, counting: bool = False) -> Iterator[tuple[Findings, Alerts]]:
     interpreter.share_the_lock()
     interpreter.calm_the_collector()
-    with tqdm(total=job.file.table.num_rows, unit=" tx", unit_scale=True, disable=None, leave=False, delay=0.3) as bar:
+    with tqdm(total=job.file.rows, unit=" tx", unit_scale=True, disable=None, leave=False, delay=0.3) as bar:
         yield from judged(name, job.findings(counting, bar.update), scoring)
 
 
@@ -101,7 +101,7 @@ def scan(args: Namespace) -> None:
     if args.cases or args.report:
         cases = ranked_cases(alerts(), grouping)
         if args.report:
-            write_report(Path(args.report), cases, Path(args.file).name, file.table.num_rows, len(file.rejects))
+            write_report(Path(args.report), cases, title_of(args), file.payments, file.rejected.total())
             note(f"wrote {len(cases):,} cases to {args.report}")
         if args.cases:
             _print_cases(cases, args.cases)

@@ -26,7 +26,7 @@ def make_source(settings: Settings, metrics: Metrics, health: Health) -> Source:
     if isinstance(source, DemoSource):
         return Demo(source)
     if isinstance(source, FileSource):
-        return File(source, settings.stream.max_future)
+        return File(source, settings.stream.max_future, metrics)
     return Kafka(source, settings.stream, settings.state_dir, metrics, health)
 
 

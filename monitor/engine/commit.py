@@ -117,8 +117,8 @@ class Engine:
         self._is_searching = False
         if len(late := np.flatnonzero(verdicts == DEFERRED)) and (delivery.replayed or shard.assigned != frozenset()):
             self._publish_built(self._builder.drain())
-            when, where = (numbers(offered.table, name)[late] for name in ("time", "position"))
-            triggers = zip(when.tolist(), where.tolist(), places_of(where), strict=True)
+            keys = owed.keys_of(rows := offered.table.take(late))
+            triggers = ((*key, place) for key, place in zip(keys, places_of(numbers(rows, "position")), strict=True))
             partitions = None if delivery.replayed else shard.assigned
             self._backlog.add(owed.first_searches(delivery.shard, triggers, partitions, self._backlog.terms))
         self._rejects.save(offered, verdicts)

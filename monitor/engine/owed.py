@@ -1,6 +1,7 @@
 """Carry out the searches that the window could not: from their own transactions, or from the stored history."""
 
 import time
+import zlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,7 +14,7 @@ from detectors.streams import NEVER, Columns, Crew, Finding, Findings, Interrupt
 from monitor.alerts.batch import Alerts
 from monitor.alerts.build import build_alerts
 from monitor.engine.shard import STEP_ROWS
-from monitor.inputs.table import numbers, split_position, to_columns
+from monitor.inputs.table import Table, numbers, split_position, to_columns
 from monitor.settings.model import DEFAULT_BUDGET, Settings
 from monitor.store import blocks, searches, terms
 from monitor.store.blocks import Offsets, within
@@ -24,6 +25,21 @@ from monitor.store.terms import Terms
 _PASS_BYTES = 8 << 20  # of stored blocks: a pass may always read this much, to serve more searches at once
 _PASS_ROWS = 1 << 20
 _LISTED_ROWS = 200_000  # for a takeover, at a time
+_TELLING = ("source", "target", "id", "amount")
+
+Key = tuple[int, int, int]
+"""A row's time, position and checksum. The payments of one message share a position."""
+Trigger = tuple[int, int, int, int]
+"""A key and a place."""
+
+
+def _checksum(*texts: str) -> int:
+    return zlib.crc32("\x1f".join(texts).encode())
+
+
+def keys_of(table: Table) -> list[Key]:
+    checksums = map(_checksum, *(table[name].to_pylist() for name in _TELLING))
+    return list(zip(table["time"].to_pylist(), table["position"].to_pylist(), checksums, strict=True))
 
 
 class Found(NamedTuple):
@@ -58,15 +74,15 @@ def terms_of(settings: Settings) -> Terms:
 
 
 def first_searches(
-    shard: int, triggers: Iterable[tuple[int, int, int]], owned: frozenset[int] | None, under: Terms
+    shard: int, triggers: Iterable[Trigger], owned: frozenset[int] | None, under: Terms
 ) -> Iterator[tuple[Entry, Search]]:
     """Each has triggers that are close in time, so that it needs little history."""
-    buckets, window_us = dict[int, list[tuple[int, int, int]]](), under.longest_window_us
+    buckets, window_us = dict[int, list[Trigger]](), under.longest_window_us
     for trigger in triggers:
         buckets.setdefault(trigger[0] // max(window_us, 1), []).append(trigger)
     for bucket in buckets.values():
         for some in (bucket[start : start + STEP_ROWS] for start in range(0, len(bucket), STEP_ROWS)):
-            entry = Entry(FIRST, some[0][2], shard, min(some)[0] - window_us, max(some)[0] + window_us, under.key)
+            entry = Entry(FIRST, some[0][3], shard, min(some)[0] - window_us, max(some)[0] + window_us, under.key)
             yield entry, Search(owned=owned, triggers=some)
 
 
@@ -79,7 +95,7 @@ def _follow_up(
     if finding.unfinished:
         search.rule, search.transactions = replace(rule, ignore=frozenset()), finding.unfinished
         return Entry(FOLLOW_UP, place), search
-    search.triggers = [(trigger.time, trigger.position, place)]
+    search.triggers = [(trigger.time, trigger.position, _checksum(*(getattr(trigger, it) for it in _TELLING)), place)]
     return Entry(
         FOLLOW_UP, place, shard, trigger.time - rule.window_us, trigger.time + rule.window_us, under.key
     ), search
@@ -173,7 +189,7 @@ class Searcher:
 
     def _list_takeover(self, number: int, entry: Entry, search: Search) -> Result:
         assert search.between and entry.shard is not None
-        (start, stop), ids, triggers = search.between, [], list[tuple[int, int, int]]()
+        (start, stop), ids, triggers = search.between, [], list[Trigger]()
         for block, before in blocks.starts_backwards(self.database, entry.shard):
             ids.append(block)
             if within(before, start) and before != start:
@@ -186,8 +202,7 @@ class Searcher:
                 break
             offsets, partitions = split_position(numbers(table, "position"))
             rows = (low.take(partitions, mode="clip") <= offsets) & (offsets < high.take(partitions, mode="clip"))
-            pairs = zip(*(numbers(table, name)[rows].tolist() for name in ("time", "position")), strict=True)
-            triggers += [(when, position, entry.place) for when, position in pairs]
+            triggers += [(*key, entry.place) for key in keys_of(table.filter(rows))]
         result.further[:0] = first_searches(entry.shard, triggers, search.owned, self._terms(entry))
         return result
 
@@ -218,17 +233,22 @@ class Searcher:
                     chosen[number], (low, high), rows = search, wider, rows + len(search.triggers)
         return chosen
 
-    def _runs(self, shard: int, since: int, until: int, wanted: set[tuple[int, int]]) -> Iterator[tuple[Columns, bool]]:
-        """The history in order of arrival, in runs that are all wanted or all not, up to the last that is."""
-        positions = np.unique([position for _, position in wanted])
+    def _runs(self, shard: int, since: int, until: int, wanted: set[Key]) -> Iterator[tuple[Columns, list[Key]]]:
+        """The history in order of arrival, up to the last wanted row. In each run, either none is wanted, or all are:
+        it then comes with their keys, which differ in time or position."""
+        positions = np.unique([position for _, position, _ in wanted])
         for table, _, _ in blocks.read_blocks(self.database, shard, since, until):
-            columns = to_columns(table)
+            columns, keys, cuts, run = to_columns(table), dict[int, Key](), {0}, set[tuple[int, int]]()
             flags = positions.take(np.searchsorted(positions, columns.position), mode="clip") == columns.position
-            for row in np.flatnonzero(flags).tolist():
-                flags[row] = (key := (int(columns.time[row]), int(columns.position[row]))) in wanted
+            for row, key in zip(np.flatnonzero(flags).tolist(), keys_of(table.filter(flags)), strict=True):
+                flags[row], keys[row] = key in wanted, key
                 wanted.discard(key)
-            for start, stop in pairwise([0, *(np.flatnonzero(np.diff(flags)) + 1).tolist(), len(flags)]):
-                yield columns[start:stop], bool(flags[start])
+                if key[:2] in run:
+                    cuts.add(row)
+                    run.clear()
+                run.add(key[:2])
+            for start, stop in pairwise(sorted({*cuts, *(np.flatnonzero(np.diff(flags)) + 1).tolist(), len(flags)})):
+                yield columns[start:stop], [keys[row] for row in range(start, stop)] if flags[start] else []
             if not wanted:
                 return
 
@@ -241,24 +261,25 @@ class Searcher:
             replace(under.rules[it], budget_steps=None if is_follow_up else self._budget(it, under.rules[it]))
             for it in names
         ]
-        owners = {trigger[:2]: (n, trigger[2]) for n, search in reversed(chosen.items()) for trigger in search.triggers}
+        owners = {trigger[:3]: (n, trigger[3]) for n, search in reversed(chosen.items()) for trigger in search.triggers}
         left, window_us = Counter(number for number, _ in owners.values()), max(it.window_us for it in rules)
         since, until = min(owners)[0] - window_us, max(owners)[0] + window_us
         lookups = under.lookups
         stream = Stream(
             rules, self.crew, lateness_us=until - since, lookups=lookups, owned=lead.owned, heartbeat=self._heartbeat
         )
-        for columns, is_wanted in self._runs(shard, since, until, set(owners)):
+        for columns, keys in self._runs(shard, since, until, set(owners)):
             self._deadline = float("inf")
             self._heartbeat()
             if self.most_bytes and stream.used_bytes > self.most_bytes:
                 raise _TooLargeError
-            if not is_wanted:
+            if not keys:
                 stream.fill(columns)
                 continue
             size = 1 if is_follow_up else STEP_ROWS
-            for some in (columns[start : start + size] for start in range(0, len(columns), size)):
-                numbers_here = [owners[key][0] for key in zip(some.time.tolist(), some.position.tolist(), strict=True)]
+            for first in range(0, len(columns), size):
+                some, here = columns[first : first + size], {key[:2]: owners[key] for key in keys[first : first + size]}
+                numbers_here = [number for number, _ in here.values()]
                 self._deadline = time.monotonic() + self.timeout_seconds if is_follow_up else float("inf")
                 reported: list[Findings] = []
                 try:
@@ -272,8 +293,8 @@ class Searcher:
                     reported.append(Findings.of([Finding(0, 0, some.transaction(0))]))
                 for findings in reported:
                     alerts, at = judge(findings, names, self.settings, chosen[numbers_here[0]].alert_id or None), 0
-                    keys = zip(findings.triggers("time").tolist(), findings.triggers("position").tolist(), strict=True)
-                    for number, run in groupby(map(owners.__getitem__, keys), lambda owner: owner[0]):
+                    found_at = zip(*(findings.triggers(name).tolist() for name in ("time", "position")), strict=True)
+                    for number, run in groupby((here[when, where] for when, where in found_at), lambda owner: owner[0]):
                         places = [place for _, place in run]
                         start, at = at, at + len(places)
                         found = with_follow_ups(shard, findings.part(start, at), alerts[start:at], places, under)

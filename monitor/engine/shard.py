@@ -6,16 +6,18 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from detectors.streams import ACCEPTED, DEFERRED, NEVER, Columns, Crew, Finding, Findings, Stream
+from detectors.streams import ACCEPTED, DEFERRED, DUPLICATE, NEVER, Columns, Crew, Finding, Findings, Stream
 from monitor.engine.delivery import Delivery
 from monitor.engine.history import History
 from monitor.engine.memoir import Memoir
+from monitor.inputs.sifting import NEW, REACH, sift, without_sides
 from monitor.inputs.table import essentials, numbers, to_columns, with_stamps
 from monitor.service import logs
 from monitor.settings.model import Settings
 from monitor.store import blocks
 from monitor.store.blocks import Block, Offsets, Standing, within
 from monitor.store.database import Database
+from monitor.store.sightings import StoredSightings
 from monitor.units import format_time
 
 Verdicts = NDArray[np.uint8]
@@ -49,6 +51,7 @@ class Shard:
         self._crew, self._heartbeat, self._most_bytes = crew, heartbeat, most_bytes
         self._milestones = deque[tuple[Offsets, int, int]]()  # offsets and clock before, and the newest time after
         self._handovers: Mapping[int, Offsets] = {}
+        self._sightings = StoredSightings(database, number)
         self._late_run = self._restored_rows = self._rows_since = 0
         self._restore(standing.clock, standing.horizon)
 
@@ -137,8 +140,9 @@ class Shard:
                 self._restore_again(time)
 
     def take(self, delivery: Delivery, report: Report) -> Verdicts:
-        """Search and store its rows."""
-        table, stream, history = essentials(delivery.table), self.stream, self.history
+        """Search and store its rows. A second row of one payment is a duplicate."""
+        outcomes, stream, history = sift(delivery.table, self._sightings), self.stream, self.history
+        table = without_sides(essentials(delivery.table), outcomes)
         clock, columns = stream.clock, to_columns(table)
         history.close_gap(columns.time, self._settings.stream.allowed_lateness)
         if delivery.silent:
@@ -161,7 +165,9 @@ class Shard:
         del stream
         self._check_clock(verdicts)
         self._save()
-        return verdicts
+        of_all = np.full(len(outcomes), DUPLICATE, np.uint8)
+        of_all[outcomes == NEW] = verdicts
+        return of_all
 
     def follow(
         self, assigned: Collection[int], handovers: Mapping[int, Offsets]
@@ -197,4 +203,5 @@ class Shard:
         while self._milestones and self._milestones[0][2] < min(stream.horizon, self.history.settled_time):
             self._milestones.popleft()
         self.history.expire(self._settings, stream.clock, stream.horizon)
+        self._sightings.expire(max(self.history.facts.whole_from - REACH, -NEVER))
         self.history.save()

@@ -1,169 +1,158 @@
-"""Read a whole file of transactions, whatever its format, into a table in event order."""
+"""Read files of transactions, whatever their format and size, into batches in event order."""
 
-import codecs
-import contextlib
 import re
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import islice
-from typing import Any
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
-import msgspec
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from monitor.errors import UsageError, quote
-from monitor.inputs.delimited import COMMENT_SIGNS, Cells, Layout, find_layout, read_cells
-from monitor.inputs.mapping import PRESET_TIME_UNITS, REQUIRED, Reading, describe, locate, matching_preset, resolve
+from monitor.inputs.conditions import Filter, describe_skipped, needed_column
+from monitor.inputs.evidence import Evidence
+from monitor.inputs.formats import explained, open_tables
+from monitor.inputs.guessing import expected_of, matching_preset, resolve
+from monitor.inputs.mapping import PARTIES, REQUIRED, Condition, Reading, describe, folded, locate, overridden
 from monitor.inputs.normalise import joined_texts, normalise
-from monitor.inputs.numbers import find_decimal_mark
-from monitor.inputs.records import DECODE_ERRORS, JsonColumns, Problem, decode_json, leaf_paths
-from monitor.inputs.table import KEPT, PARTITION_BITS, Reject, Table, concatenated, in_event_order
-from monitor.inputs.text import arrow_reader, numbered_lines, to_utf8
-from monitor.inputs.times import find_date_order, find_time_unit
+from monitor.inputs.opened import Cells, Layout, Opened
+from monitor.inputs.packing import Input
+from monitor.inputs.presets import PRESETS
+from monitor.inputs.sifting import MINED_AGAIN, PAIRED, HeldSightings, sift, without_sides
+from monitor.inputs.spool import HELD_BYTES, Spool, ahead
+from monitor.inputs.table import (
+    KEPT,
+    PARTITION_BITS,
+    SIDE,
+    Numbers,
+    Reject,
+    Table,
+    concatenated,
+    in_event_order,
+    is_in_event_order,
+    numbers,
+)
 
-_CHUNK_ROWS = 250_000
-_SAMPLE_RECORDS = 20_000
-_JSON_ARRAY = re.compile(rb"\s*\[\s*[{\]]")
-
-
-@dataclass
-class TransactionFile:
-    """A row's position is its line (in Parquet or a JSON array, its number) shifted by `PARTITION_BITS`."""
-
-    table: Table
-    rejects: list[Reject]
-    columns: dict[str, str]
-    reading: Reading  # with what the file's evidence settled
-    notes: list[str]
-    has_lines: bool = True  # or else it is a table in memory, whose rows are numbered from 0
-    extras: Table = None  # the further columns that were asked for, as text, and `position`; of bad rows too
-
-    def check_usable(self) -> None:
-        if not self.table.num_rows:
-            raise UsageError("; ".join(["no row is usable", *skipped_rows(self.rejects, self.has_lines)]))
+_SIFTED_ROWS = 1 << 16
 
 
-def skipped_rows(rejects: list[Reject], has_lines: bool = True) -> list[str]:
-    by_reason: dict[str, list[Reject]] = {}
-    for reject in rejects:
-        by_reason.setdefault(reject.reason, []).append(reject)
-    place = "on line" if has_lines else "in row"
+def describe_rejects(firsts: Iterable[Reject], counts: Mapping[str, int], place: Callable[[int], str]) -> list[str]:
+    by_reason = {reject.reason: reject for reject in sorted(firsts, reverse=True)}
     return [
-        f"skipped {len(same):,} ({reason}), first {place} {same[0].position >> PARTITION_BITS}: {same[0].detail}"
-        for reason, same in by_reason.items()
+        f"skipped {counts[it.reason]:,} ({it.reason}), first {place(it.position)}: {it.detail}"
+        for it in sorted(by_reason.values())
     ]
 
 
-@dataclass
-class Opened:
-    """Columns by name, and a way to read the wanted ones. In those that are *loose*, any value will do."""
+class Origin(NamedTuple):
+    """A table among others."""
 
-    names: list[str]
-    read: Callable[[Sequence[int], Collection[int]], Cells]
-    layout: Layout | None = None
-
-
-@contextlib.contextmanager
-def naming(path: str) -> Iterator[None]:
-    """Put the file's name in front of an error about it."""
-    try:
-        yield
-    except UsageError as error:
-        raise UsageError(f"{'standard input' if path == '-' else path}: {error}") from error
+    lines_before: int
+    name: str
+    noun: str
 
 
-def flat(table: Table) -> Table:
-    """With the fields of structs as columns named `outer.inner`."""
-    return flat(table.flatten()) if any(pa.types.is_struct(kind) for kind in table.schema.types) else table
+class TransactionFile:
+    """The transactions of one or more tables.
 
+    A row's position is its line (or its number, where there are no lines), counted on through the tables and shifted
+    by `PARTITION_BITS`. Unless `in_full`, only the first reject of each reason is kept, and `lines` stays empty.
+    """
 
-def plain_column(column: Any, name: str) -> Any:
-    """An Arrow column in a type that `normalise` takes."""
-    kind = column.type
-    if pa.types.is_run_end_encoded(kind):
-        return plain_column(pc.run_end_decode(column), name)
-    is_span = pa.types.is_duration(kind) or pa.types.is_interval(kind)
-    if is_span or pa.types.is_nested(kind) or getattr(kind, "extension_name", "").startswith("pandas."):
-        raise UsageError(f"the column {quote(name)} holds {column.type}, not text, numbers or times")
-    if pa.types.is_float16(kind):
-        return column.cast(pa.float32())
-    if pa.types.is_dictionary(column.type):
-        chunks = [plain_column(chunk.dictionary, name).take(chunk.indices) for chunk in column.chunks]
-        return pa.chunked_array(chunks, chunks[0].type if chunks else pa.string())
-    if pa.types.is_large_binary(kind) or pa.types.is_binary_view(kind):
-        return column.cast(pa.binary())
-    is_text = pa.types.is_large_string(kind) or pa.types.is_string_view(kind) or pa.types.is_null(kind)
-    return column.cast(pa.string()) if is_text else column
+    def __init__(self, given: Reading, notes: list[str], most_bytes: int | None, in_full: bool) -> None:
+        self.columns: dict[str, str] = {}
+        self.reading, self.notes = given, notes  # with what the first table's evidence settled
+        self.rejects, self.rejected, self.skipped = list[Reject](), Counter[str](), Counter[Condition]()
+        self.extras = Spool(most_bytes)
+        """The further columns that were asked for, as text, and `position`; of bad rows too."""
+        self.lines: list[Numbers] = []
+        """Of every row, whatever became of it."""
+        self.tables: list[Origin] = []
+        self.first_time, self.last_time, self.paired, self.mined_again = 2**63, -(2**63), 0, 0
+        self._rows, self._in_full, self._is_ordered = Spool(most_bytes), in_full, True
+        self._last: Table = None
 
-
-def is_document(start: bytes) -> bool:
-    """Whether a file that starts so is Parquet or one JSON array, whose rows are no lines."""
-    return start.startswith(b"PAR1") or bool(_JSON_ARRAY.match(start.removeprefix(codecs.BOM_UTF8)))
-
-
-def _open_parquet(data: bytes) -> Opened:
-    import pyarrow.parquet
-
-    def read(wanted: Sequence[int], loose: Collection[int]) -> Cells:
-        table = flat(file.read(columns=[names[index] for index in wanted]))
-        columns = {index: plain_column(table[names[index]], names[index]) for index in wanted}
-        return Cells(columns, np.arange(1, table.num_rows + 1), [])
-
-    file = pyarrow.parquet.ParquetFile(arrow_reader(data))
-    names = flat(file.schema_arrow.empty_table()).column_names
-    return Opened(names, read)
-
-
-def _open_json(data: bytes) -> Opened:
-    def messages() -> Iterator[tuple[int, bytes]]:
-        if not _JSON_ARRAY.match(data):
-            lines = enumerate(data.split(b"\n"), 1)
-            return ((number, line) for number, line in lines if line.strip() and not line.startswith((b"#", b"//")))
-        try:
-            return enumerate(map(bytes, msgspec.json.decode(data, type=list[msgspec.Raw])), 1)
-        except DECODE_ERRORS as error:
-            raise UsageError(f"it starts like a JSON array, but: {error}") from error
-
-    def read(wanted: Sequence[int], loose: Collection[int]) -> Cells:
-        decode, remaining = (
-            JsonColumns([paths[index] for index in wanted], [paths[index] for index in loose]),
-            messages(),
+    def add(self, table: Table, rejects: list[Reject]) -> None:
+        self.rejects += (
+            rejects
+            if self._in_full
+            else {it.reason: it for it in rejects[::-1] if not self.rejected[it.reason]}.values()
         )
-        chunks, lines, problems = list[list[Any]](), [], list[tuple[int, str]]()
-        while chunk := list(islice(remaining, _CHUNK_ROWS)):
-            failed: dict[int, Problem] = {}
-            columns = decode(pa.array([message for _, message in chunk], pa.large_binary()), failed)
-            kept = np.delete(np.arange(len(chunk)), list(failed))
-            chunks.append([column.cast(pa.string()).take(kept) for column in columns])
-            lines.append(np.array([number for number, _ in chunk])[kept])
-            problems += [(chunk[row][0], detail) for row, (_, detail) in failed.items()]
-        columns = [pa.chunked_array(parts) for parts in zip(*chunks, strict=True)]
-        return Cells(dict(zip(wanted, columns, strict=True)), np.concatenate(lines), problems)
+        self.rejected.update(reject.reason for reject in rejects)
+        if table.num_rows:
+            times, keys = numbers(table, "time"), table.select(["time", "sequence"])
+            self.first_time, self.last_time = (
+                min(self.first_time, int(times.min())),
+                max(self.last_time, int(times.max())),
+            )
+            self._is_ordered &= is_in_event_order(pa.concat_tables([self._last, keys]) if self._last else keys)
+            self._last = keys.slice(keys.num_rows - 1)
+            self._rows.add(table)
 
-    found: dict[tuple[str, ...], None] = {}
-    for _, message in islice(messages(), _SAMPLE_RECORDS):
-        with contextlib.suppress(*DECODE_ERRORS):
-            record = decode_json(message)
-            found |= dict.fromkeys(leaf_paths(record) if isinstance(record, dict) else ())
-    paths = [path for path in found if path[0].isprintable() and not set(path[0]) & set('"\\')]
-    if not paths:
-        raise UsageError("it starts like JSON Lines, but no line is a whole JSON object")
-    return Opened([".".join(path) for path in paths], read)
+    @property
+    def rows(self) -> int:
+        """The usable ones, of which some may be the same payment."""
+        return self._rows.rows
 
+    @property
+    def payments(self) -> int:
+        """Known once all `batches` have been read."""
+        return self.rows - self.paired - self.mined_again
 
-def open_table(
-    data: bytes, reading: Reading, notes: list[str], least_columns: int, is_header: Callable[[list[str]], bool]
-) -> Opened:
-    if data.startswith(b"PAR1"):
-        return _open_parquet(data)
-    data = to_utf8(data, reading.encoding, notes)
-    lines = (text for _, _, text in numbered_lines(data) if text.strip() and not text.startswith(COMMENT_SIGNS))
-    if _JSON_ARRAY.match(data) or any(re.match(r'\s*\{\s*("[^"]*"\s*:|\}\s*$|$)', text) for text in islice(lines, 3)):
-        return _open_json(data)
-    layout = find_layout(data, least_columns, is_header, names_only=False, notes=notes)
-    return Opened(layout.names, lambda wanted, _: read_cells(data, layout, wanted, reading.lenient), layout)
+    def as_read(self) -> Table:
+        """In the order of the rows, and with their sides."""
+        return concatenated(list(self._rows))
+
+    def _sifted(self, batches: Iterable[Table]) -> Iterator[Table]:
+        if SIDE not in self._rows.schema.names:
+            yield from batches
+            return
+        seen, counts = HeldSightings(), np.zeros(3, np.int64)
+        for rows in (it.slice(at, _SIFTED_ROWS) for it in batches for at in range(0, it.num_rows, _SIFTED_ROWS)):
+            seen.forget(rows["time"][0].as_py())
+            counts += np.bincount(outcomes := sift(rows, seen), minlength=3)
+            yield without_sides(rows, outcomes)
+        self.paired, self.mined_again = int(counts[PAIRED]), int(counts[MINED_AGAIN])
+
+    @cached_property
+    def table(self) -> Table:
+        """All at once."""
+        return concatenated(list(self._sifted([in_event_order(self.as_read())])))
+
+    def batches(self) -> Iterator[Table]:
+        if not self._rows.is_on_disk:
+            return iter([self.table])
+        return ahead(self._sifted(self._rows if self._is_ordered else self._rows.in_event_order()))
+
+    def having(self, name: str, values: Any) -> Table:
+        """The usable rows whose position or time is one of these, in event order."""
+        return in_event_order(concatenated([it.filter(np.isin(numbers(it, name), values)) for it in self._rows]))
+
+    def _place(self, position: int) -> str:
+        line = position >> PARTITION_BITS
+        before, name, noun = self.tables[max(bisect_left(self.tables, line, key=lambda it: it[0]) - 1, 0)]
+        return f"{'on' if noun == 'line' else 'in'} {noun} {line - before}" + f" of {name}" * (len(self.tables) > 1)
+
+    def skipped_rows(self) -> list[str]:
+        return describe_rejects(self.rejects, self.rejected, self._place)
+
+    def remarks(self) -> list[str]:
+        """What was not read as it stands."""
+        lines = [*dict.fromkeys(self.notes), *self.skipped_rows(), *describe_skipped(self.skipped, self.reading)]
+        if "account" in self.columns or self.paired:
+            lines.append(f"{self.paired:,} rows were paired with the other side of their payment, which counts once")
+        return lines + [f"{self.mined_again:,} were mined again in another block, and count once"] * bool(
+            self.mined_again
+        )
+
+    def check_usable(self) -> None:
+        if not self.rows:
+            reasons = [*self.skipped_rows(), *describe_skipped(self.skipped, self.reading)]
+            with explained(self.tables[0].name if len(self.tables) == 1 else ""):
+                raise UsageError("; ".join(["no row is usable", *reasons]))
 
 
 def _headerless(reading: Reading, layout: Layout) -> Reading:
@@ -174,88 +163,128 @@ def _headerless(reading: Reading, layout: Layout) -> Reading:
             f"there is no header, and the third column ({quote(layout.first_row[2])}) looks less like a time than a "
             f"later one. Say which is which: --columns source=1,target=2,time={timelike.index(True, 3) + 1}"
         )
-    return replace(reading, columns={"source": "1", "target": "2", "time": "3"} | reading.named)
+    return replace(reading, columns=overridden({"source": "1", "target": "2", "time": "3"}, reading.named))
 
 
-def _settle(reading: Reading, opened: Opened, cells: Cells, fields: dict[str, list[int]]) -> Reading:
-    """Fill in what was not given from the evidence of whole columns."""
-    mark, order, time = reading.decimal_mark, reading.date_order, cells.columns[fields["time"][0]]
-    unit = reading.time_unit or PRESET_TIME_UNITS.get(matching_preset(opened.names, reading) or "")
-    semicolons = bool(opened.layout and opened.layout.delimiter == ";")
-    for field in ("amount", "time"):
-        column = cells.columns[fields[field][0]] if field in fields else None
-        if not reading.decimal_mark and mark != "," and column is not None and column.type == pa.string():
-            mark = find_decimal_mark(column, cells.lines, field, semicolons)
-    if time.type == pa.string():
-        order = order or find_date_order(time, cells.lines)
-    if not unit and len(fields["time"]) == 1 and not pa.types.is_temporal(time.type):
-        unit = find_time_unit(time)
-    return replace(reading, decimal_mark=mark, date_order=order, time_unit=unit)
+class _Plan:
+    """Which columns of a table are read, and what for."""
+
+    def __init__(self, opened: Opened, reading: Reading, extras: Mapping[str, str], notes: list[str]) -> None:
+        if opened.layout and opened.is_headerless:
+            reading = _headerless(reading, opened.layout)
+        self.opened, names = opened, opened.names
+        self.fields = fields = resolve(names, reading, REQUIRED, opened.sample, notes)
+        reading = replace(reading, preset=matching_preset(names, reading), time_name=describe(names, fields["time"]))
+        is_paysim = folded(reading.time_name) == "step" and locate(names, "nameOrig+nameDest")
+        self.reading = replace(
+            reading, time_unit=reading.time_unit or (PRESETS["paysim"] if is_paysim else reading.known).time_unit
+        )
+        self._further = {purpose: needed_column(names, purpose, wanted) for purpose, wanted in extras.items()}
+        self._absent = [name for name in reading.keep if reading.lenient and not locate(names, name)]
+        self._kept = {(KEPT, it): needed_column(names, "--keep", it) for it in reading.keep if it not in self._absent}
+
+    def evidence(self) -> Evidence:
+        is_signed = "account" in self.fields and self.fields.keys().isdisjoint(("debit", "credit", "direction"))
+        is_guessed = not {*self.reading.columns, *self.reading.guessed} & {*PARTIES}
+        layout = self.opened.layout
+        return Evidence(self.reading, bool(layout and layout.delimiter == ";"), is_signed and is_guessed)
+
+    def cells(self, also: Iterable[int]) -> Iterator[Cells]:
+        strict, loose = (
+            {index for indices in some for index in indices}
+            for some in (self.fields.values(), [*self._further.values(), *self._kept.values(), also])
+        )
+        return self.opened.read(sorted(strict | loose), loose - strict)
+
+    def raw(self, cells: Cells) -> dict[Any, list[Any]]:
+        wanted = (*self.fields.items(), *self._kept.items())
+        raw: dict[Any, list[Any]] = {field: [cells.columns[index] for index in indices] for field, indices in wanted}
+        return raw | {(KEPT, name): [pa.nulls(len(cells.lines), pa.string())] for name in self._absent}
+
+    def extras(self, cells: Cells, positions: Numbers) -> Table:
+        texts = {purpose: joined_texts([cells.columns[it] for it in at]) for purpose, at in self._further.items()}
+        return pa.table(texts | {"position": positions} if texts else {})
 
 
-def _extra_column(names: list[str], purpose: str, wanted: str) -> list[int]:
-    if not (indices := locate(names, wanted)):
-        listing = ", ".join(quote(name) for name in names[:40])
-        raise UsageError(f"{purpose}: there is no column {quote(wanted)}. The columns are {listing}")
-    return indices
+def _read(plans: list[_Plan], file: TransactionFile, readings: list[Reading] | None, in_full: bool) -> list[Reading]:
+    """Without `readings`, each table is read as its first rows suggest, while the evidence of all is gathered.
+
+    Returns the readings if they have turned out otherwise, and then `file` is not to be used.
+    """
+    evidence, used, before = [plan.evidence() for plan in plans], list[Reading | None](readings or ()), 0
+    for number, plan in enumerate(plans):
+        keep, last = Filter(plan.opened, plan.reading), 0
+        file.tables.append(Origin(before, plan.opened.name, plan.opened.noun))
+        with explained(plan.opened.name, plan.opened.noun):
+            for whole in ahead(plan.cells(keep.indices)):
+                last, cells = int(whole.all_lines.max(initial=last)), keep(whole)
+                file.lines += [whole.all_lines + before] * in_full
+                raw, positions = plan.raw(cells), cells.lines + before << PARTITION_BITS
+                if not readings and len(positions):
+                    evidence[number].add(raw, cells.lines)
+                    used += [_so_far(evidence[number])] if len(used) == number else []
+                if None not in used:
+                    table, rejects, _ = normalise(raw, positions, (used[number:] and used[number]) or plan.reading)
+                    rejects += (Reject(at + before << PARTITION_BITS, "unreadable", why) for at, why in cells.problems)
+                    file.add(table, sorted(rejects))
+                    file.extras.add(plan.extras(cells, positions))
+        used += [plan.reading] * (len(used) == number)
+        file.skipped += keep.skipped
+        before += last
+    if not readings:
+        readings = []
+        for plan, own in zip(plans, evidence, strict=True):
+            with explained(plan.opened.name, plan.opened.noun):
+                readings.append(_so_far(own) or own.settled(evidence))
+    file.reading = readings[0]
+    return [] if readings == used else readings
+
+
+def _so_far(evidence: Evidence) -> Reading | None:
+    try:
+        return evidence.settled()
+    except UsageError:
+        return None
 
 
 def read_opened(
-    opened: Opened, reading: Reading, notes: list[str], settling: bool = True, extras: dict[str, str] | None = None
+    tables: Sequence[Opened],
+    reading: Reading,
+    notes: list[str],
+    *,
+    settling: bool = True,
+    extras: Mapping[str, str] | None = None,
+    most_bytes: int | None = None,
+    in_full: bool = True,
 ) -> TransactionFile:
-    """In the order of its rows. Unless `settling`, each value is read by itself, as a message's is.
+    """Unless `settling`, each value is read by itself, as a message's is.
 
-    `extras` are further columns to read, by what each is for.
+    `extras` are further columns to read, by what each is for. Rows beyond `most_bytes` go to a temporary file.
     """
-    if opened.layout and not opened.layout.has_header:
-        reading = _headerless(reading, opened.layout)
-    fields = resolve(opened.names, reading)
-    further = {purpose: _extra_column(opened.names, purpose, wanted) for purpose, wanted in (extras or {}).items()}
-    absent = [name for name in reading.keep if reading.lenient and not locate(opened.names, name)]
-    kept = {(KEPT, name): _extra_column(opened.names, "--keep", name) for name in reading.keep if name not in absent}
-    strict, loose = (
-        {index for indices in some for index in indices}
-        for some in (fields.values(), [*further.values(), *kept.values()])
-    )
-    cells = opened.read(sorted(strict | loose), loose - strict)
-    rejects = [Reject(line << PARTITION_BITS, "unreadable", detail) for line, detail in cells.problems]
-    reading, tables = _settle(reading, opened, cells, fields) if len(cells.lines) and settling else reading, []
-    for start in range(0, len(cells.lines), _CHUNK_ROWS):
-        chunk = {index: column.slice(start, _CHUNK_ROWS).combine_chunks() for index, column in cells.columns.items()}
-        raw = {field: [chunk[index] for index in indices] for field, indices in (*fields.items(), *kept.items())}
-        raw |= {(KEPT, name): [pa.nulls(len(raw["time"][0]), pa.string())] for name in absent}
-        table, rejected, _ = normalise(raw, cells.lines[start : start + _CHUNK_ROWS] << PARTITION_BITS, reading)
-        tables.append(table)
-        rejects += rejected
-    columns = {field: describe(opened.names, indices) for field, indices in fields.items()}
-    file = TransactionFile(concatenated(tables), sorted(rejects), columns, reading, notes)
-    if further:
-        texts = {
-            purpose: joined_texts([cells.columns[it].combine_chunks() for it in indices])
-            for purpose, indices in further.items()
-        }
-        file.extras = pa.table(texts | {"position": cells.lines << PARTITION_BITS})
+    plans = []
+    for opened in tables:
+        with explained(opened.name, opened.noun):
+            plans.append(plan := _Plan(opened, reading, extras or {}, notes))
+            notes += Filter(opened, plan.reading).hints() if settling and not reading.lenient and len(plans) < 4 else ()
+    file = TransactionFile(reading, notes, most_bytes, in_full)
+    if readings := _read(plans, file, None if settling else [plan.reading for plan in plans], in_full):
+        _read(plans, file := TransactionFile(reading, notes, most_bytes, in_full), readings, in_full)
+    for plan in plans:
+        columns = {field: describe(plan.opened.names, indices) for field, indices in plan.fields.items()}
+        if file.columns and columns != file.columns:
+            notes.append(f"{plan.opened.name} has other columns: {describe_columns(columns)}")
+        file.columns = file.columns or columns
+    notes += [f"read {len(plans):,} tables, from {tables[0].name} to {tables[-1].name}"] * (len(plans) > 1)
     return file
 
 
-@contextlib.contextmanager
-def damage_explained() -> Iterator[None]:
-    try:
-        yield
-    except (pa.ArrowException, OSError) as error:
-        raise UsageError(f"the file is damaged, or has a column of a type that cannot be used: {error}") from error
+def describe_columns(columns: Mapping[str, str]) -> str:
+    return ", ".join(f"{name}={column!r}" for name, column in columns.items())
 
 
-def read_transactions(data: bytes, reading: Reading, extras: dict[str, str] | None = None) -> TransactionFile:
-    def is_header(names: list[str]) -> bool:
-        by_name = {field: column for field, column in reading.columns.items() if not column.replace("+", "").isdigit()}
-        try:
-            return bool(resolve(names, replace(reading, columns=by_name)))
-        except UsageError:
-            return False
-
-    notes: list[str] = []
-    with damage_explained():
-        file = read_opened(open_table(data, reading, notes, len(REQUIRED), is_header), reading, notes, extras=extras)
-    file.table = in_event_order(file.table)
-    return file
+def read_transactions(
+    inputs: Input | list[Input], reading: Reading, extras: Mapping[str, str] | None = None, in_full: bool = True
+) -> TransactionFile:
+    notes, most_bytes = list[str](), None if isinstance(inputs, bytes) else HELD_BYTES
+    tables = open_tables(inputs if isinstance(inputs, list) else [inputs], reading, expected_of(reading), notes)
+    return read_opened(tables, reading, notes, extras=extras, most_bytes=most_bytes, in_full=in_full)

@@ -1,7 +1,7 @@
 """Tables in memory: Arrow, pandas, Polars, or a list of dictionaries. Only the wanted columns are converted."""
 
 import sys
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,10 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from monitor.errors import UsageError, quote
-from monitor.inputs.delimited import Cells
-from monitor.inputs.files import Opened, flat, plain_column
 from monitor.inputs.mapping import distinct_names
 from monitor.inputs.objects import object_column
+from monitor.inputs.opened import BATCH_ROWS, Cells, Opened, flat, plain_column
 from monitor.inputs.records import Problem, leaf_paths, value_at
 
 _Column = Callable[[int, dict[int, Problem]], Any]
@@ -41,14 +40,19 @@ def _opened(names: Sequence[Any], size: int, column: _Column, mark: str | None) 
             values if isinstance(values, pa.ChunkedArray) else pa.chunked_array([values]), labels[index]
         )
 
-    def read(wanted: Sequence[int], loose: Collection[int]) -> Cells:
+    def read(wanted: Sequence[int], loose: Collection[int]) -> Iterator[Cells]:
         problems: dict[int, Problem] = {}
         columns = {index: typed(index, problems, index in loose) for index in wanted}
         rows = np.delete(np.arange(size), list(problems))
         kept = {index: it.take(rows) for index, it in columns.items()} if problems else columns
-        return Cells(kept, rows, [(row, detail) for row, (_, detail) in sorted(problems.items())])
+        for start in range(0, len(rows), BATCH_ROWS):
+            some = {index: it.slice(start, BATCH_ROWS).combine_chunks() for index, it in kept.items()}
+            yield Cells(some, rows[start : start + BATCH_ROWS])
+        if problems:
+            none = {index: pa.array([], it.type) for index, it in kept.items()}
+            yield Cells(none, rows[:0], [(row, detail) for row, (_, detail) in sorted(problems.items())])
 
-    return Opened(labels, read)
+    return Opened(labels, read, noun="row")
 
 
 def _open_pandas(frame: Any) -> _Shape:

@@ -3,9 +3,10 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from monitor.inputs.files import naming
+from monitor.errors import naming
 from monitor.inputs.normalise import account_name
-from monitor.inputs.text import read_bytes, to_utf8
+from monitor.inputs.packing import read_bytes
+from monitor.inputs.text import to_utf8
 
 
 def ignored_accounts(listed: Iterable[str], path: str | Path | None) -> frozenset[str]:

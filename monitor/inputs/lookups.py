@@ -13,15 +13,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from detectors.streams import NEVER, RATE_DIGITS, Lookups, Rate, Texts
-from monitor.errors import UsageError, quote
-from monitor.inputs.delimited import Cells
-from monitor.inputs.files import Opened, damage_explained, naming, open_table
+from monitor.errors import UsageError, listing, quote
+from monitor.inputs.evidence import find_date_order, find_time_unit
+from monitor.inputs.formats import explained, open_tables
 from monitor.inputs.mapping import Reading, locate
 from monitor.inputs.normalise import Verdicts, read_amounts, read_name, read_time
 from monitor.inputs.numbers import as_text, find_decimal_mark
+from monitor.inputs.opened import Cells, Expected, Opened
+from monitor.inputs.packing import read_bytes
 from monitor.inputs.table import Numbers, text_buffers
-from monitor.inputs.text import is_unicode, read_bytes
-from monitor.inputs.times import find_date_order, find_time_unit
+from monitor.inputs.text import is_unicode
 
 Listing = str | Path | Opened
 """A path, or a table in memory."""
@@ -32,21 +33,22 @@ _NO_VALUES = ("#N/A", "N/A", "n/a", "#REF!", "NULL", "null", "\\N", "None", "nan
 
 @contextlib.contextmanager
 def _opened(
-    listing: Listing, required: Sequence[str], encoding: str | None, notes: list[str]
+    given: Listing, required: Sequence[str], encoding: str | None, notes: list[str]
 ) -> Iterator[tuple[Opened, list[str]]]:
     """Errors say where, and so does what is added to the list."""
-    if isinstance(listing, Opened):
-        try:
-            yield listing, notes
-        except UsageError as error:
-            raise UsageError(str(error).replace("line ", "row ")) from error
+    if isinstance(given, Opened):
+        with explained("", given.noun):
+            yield given, notes
         return
-    with naming(str(listing)), damage_explained():
-        said: list[str] = []
-        data = read_bytes(str(listing))
-        reading = Reading(encoding=None if is_unicode(data) else encoding)
-        yield open_table(data, reading, said, 2, lambda names: all(locate(names, it) for it in required)), said
-        notes += [f"{listing}: {note.partition('; if not')[0]}" for note in said]
+    with explained(str(given)):
+        said, data = list[str](), read_bytes(str(given))
+        expected = Expected(2, lambda names: all(locate(names, it) for it in required))
+        opened, *more = open_tables([data], Reading(encoding=None if is_unicode(data) else encoding), expected, said)
+        if more:
+            raise UsageError("it has several tables: give one")
+        with explained("", opened.noun):
+            yield opened, said
+        notes += [f"{given}: {note.partition('; if not')[0]}" for note in dict.fromkeys(said)]
 
 
 def _columns(
@@ -55,17 +57,16 @@ def _columns(
     """By name, and each row's line."""
     found = {name: at[0] for name in (*required, *optional) if (at := locate(opened.names, name))}
     if not all(name in found for name in required):
-        listing = ", ".join(quote(name) for name in opened.names[:40])
-        has = "it has no header" if opened.layout and not opened.layout.has_header else f"its columns are {listing}"
+        has = "it has no header" if opened.is_headerless else f"its columns are {listing(opened.names)}"
         raise UsageError(f"it needs the columns {' and '.join(required)}, but {has}")
     if unused := [quote(name) for at, name in enumerate(opened.names) if at not in found.values()]:
         notes.append(f"only columns named {', '.join((*required, *optional))} count, not {', '.join(unused[:40])}")
-    cells: Cells = opened.read(sorted(found.values()), ())
+    cells = Cells.joined(list(opened.read(sorted(found.values()), ())))
     for line, problem in cells.problems[:1]:
         raise UsageError(f"line {line}: {problem}")
     if not len(cells.lines):
         raise UsageError("it has no rows")
-    return {name: cells.columns[at].combine_chunks() for name, at in found.items()}, cells.lines
+    return {name: cells.columns[at] for name, at in found.items()}, cells.lines
 
 
 def _check(verdicts: Verdicts) -> None:

@@ -1,46 +1,36 @@
-"""Which columns, or paths in a message, make up each field of a transaction."""
+"""How the user says to read an input: which columns, or paths in a message, make up each field of a transaction."""
 
 import re
-import shlex
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from functools import lru_cache
+from typing import NamedTuple
 
-from monitor.errors import UsageError, quote
+from monitor.errors import quote
+from monitor.inputs.presets import FAILURES, NO_PRESET, PRESETS, Preset
 
-REQUIRED = ("source", "target", "time")
+ENDS = ("source", "target")
+REQUIRED = (*ENDS, "time")
 FIELDS = (*REQUIRED, "id", "amount", "asset", "sequence")
+PARTIES = ("account", "counterparty")
+"""A statement has these instead of the ends."""
+MAPPED = (*FIELDS, *PARTIES, "debit", "credit", "direction")
 MOST_KEPT = 8
 RECORD_TIMESTAMP = "$timestamp"
-TIME_UNITS = ("s", "ms", "us", "ns", "d")
+TIME_UNITS = ("s", "ms", "us", "ns", "min", "h", "d", "excel")
 
-_ETHEREUM = {"source": "from_address", "target": "to_address", "time": "block_timestamp", "amount": "value"}
-PRESETS = {
-    "ethereum-token-transfers": _ETHEREUM
-    | {"id": "transaction_hash+log_index", "asset": "token_address", "sequence": "block_number+log_index"},
-    "ethereum-transactions": _ETHEREUM | {"id": "hash", "sequence": "block_number+transaction_index"},
-    "ibm-aml": {
-        "source": "From Bank+Account",
-        "target": "To Bank+Account.1",
-        "time": "Timestamp",
-        "amount": "Amount Paid",
-        "asset": "Payment Currency",
-    },
-    "amlsim": {"source": "sourceNodeId", "target": "targetNodeId", "time": "time", "amount": "value"},
-}
-PRESET_TIME_UNITS = {"amlsim": "d"}
 
-_SENDERS = "source from src sender payer seller debtor orig origin originator"
-_RECEIVERS = "target to dst dest destination receiver recipient payee buyer creditor bene beneficiary"
-_ACCOUNT_ENDINGS = ("", "account", "accountid", "acct", "address", "id", "nodeid", "name")
-_USUAL_NAMES = {
-    "source": [word + ending for ending in _ACCOUNT_ENDINGS for word in _SENDERS.split()],
-    "target": [word + ending for ending in _ACCOUNT_ENDINGS for word in _RECEIVERS.split()],
-    "time": "timestamp datetime date+time time ts eventtime blocktimestamp trantimestamp createdat date day".split(),  # noqa: SIM905
-    "id": ["id", "transactionid", "txid", "txnid", "tranid", "hash", "txhash", "transactionhash"],
-    "amount": ["amount", "value", "amt", "baseamt", "txamount"],
-    "asset": ["asset", "currency", "token", "tokenaddress", "tokenid"],
-    "sequence": ["sequence", "seq"],
-}
+class Condition(NamedTuple):
+    """On a row that is to count. Values are in lower case."""
+
+    column: str
+    values: tuple[str, ...]
+    is_negated: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.column}{'!' * self.is_negated}={','.join(self.values)}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,17 +39,39 @@ class Reading:
 
     columns: Mapping[str, str] = field(default_factory=dict)
     preset: str | None = None
+    where: Sequence[Condition] = ()
     time_unit: str | None = None
+    time_format: str | None = None
     time_zone: str = "UTC"
     date_order: str | None = None
     decimal_mark: str | None = None
     encoding: str | None = None
+    part: str | None = None
     keep: Sequence[str] = ()
     lenient: bool = False  # a quote that is not closed costs only its line, as a stream must go on
+    guessed: Mapping[str, str] = field(default_factory=dict)  # the columns that earlier rows of the stream have settled
+    time_name: str = ""  # of the column, once that is known
+
+    @property
+    def known(self) -> Preset:
+        return PRESETS.get(self.preset or "", NO_PRESET)
 
     @property
     def named(self) -> dict[str, str]:
-        return {**PRESETS.get(self.preset or "", {}), **self.columns}
+        """Where a message has each field that the preset or the user names."""
+        usual = {**self.known.columns, **self.known.optional}
+        return overridden({name: it.partition("|")[0] for name, it in usual.items()}, self.columns)
+
+    @property
+    def failures(self) -> list[Condition]:
+        """They hold where the column is there, unless the user has a condition of their own on it."""
+        own, failures = {folded(it.column) for it in self.where}, {**FAILURES, **self.known.failures}
+        return [Condition(name, values, True) for name, values in failures.items() if folded(name) not in own]
+
+
+def overridden(usual: Mapping[str, str], given: Mapping[str, str]) -> dict[str, str]:
+    is_statement = any(name in given for name in PARTIES)
+    return {name: it for name, it in usual.items() if not (is_statement and name in ENDS)} | dict(given)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,8 +90,8 @@ def parse_columns(text: str) -> dict[str, str]:
     columns = {}
     for item in text.split(","):
         name, _, column = (part.strip() for part in item.partition("="))
-        if name not in FIELDS or not column or name in columns:
-            raise ValueError(f"{quote(item)} is not FIELD=COLUMN, once each, with FIELD among {', '.join(FIELDS)}")
+        if name not in MAPPED or not column or name in columns:
+            raise ValueError(f"{quote(item)} is not FIELD=COLUMN, once each, with FIELD among {', '.join(MAPPED)}")
         columns[name] = column
     return check_joins(columns)
 
@@ -95,70 +107,70 @@ def check_joins(columns: dict[str, str]) -> dict[str, str]:
     for name, most in (("sequence", 3), ("time", 2)):
         if columns.get(name, "").count("+") >= most:
             raise ValueError(f"{name} can join at most {most} columns")
+    if columns.keys() & {*ENDS} and columns.keys() & {*PARTIES, "debit", "credit"}:
+        raise ValueError("a source and a target do not go with a statement's account, counterparty, debit or credit")
     return columns
 
 
-def _folded(name: str) -> str:
+def parse_condition(text: str) -> Condition:
+    """Parse `COLUMN=A,B` or `COLUMN!=A,B`."""
+    column, sign, values = text.partition("=")
+    if not sign or not (name := column.removesuffix("!").strip()) or values.startswith("=") or name[-1] in "<>":
+        raise ValueError(f"{quote(text)} is neither COLUMN=A,B nor COLUMN!=A,B")
+    return Condition(name, tuple(it.strip().lower() for it in values.split(",")), column.endswith("!"))
+
+
+def check_time_format(text: str) -> str:
+    moment = datetime(2001, 11, 23, 14, 35, 46, tzinfo=UTC)
+    try:
+        if datetime.strptime(moment.strftime(text), text).year == moment.year:  # noqa: DTZ007
+            return text
+    except (ValueError, re.error):
+        pass
+    raise ValueError(f"{quote(text)} is no format of strptime with a year in it, such as %y%m%d or '%d.%m.%Y %H:%M'")
+
+
+def folded(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
 
 
 def distinct_names(header: Sequence[str]) -> list[str]:
     """Trimmed names; the second `Account` becomes `Account.1`."""
-    names: list[str] = []
+    names, repeats = dict[str, None](), Counter[str]()
     for name in (cell.strip() for cell in header):
-        candidates = (name, *(f"{name}.{repeat}" for repeat in range(1, len(header) + 1)))
-        names.append(next(candidate for candidate in candidates if candidate not in names))
-    return names
+        while (candidate := f"{name}.{repeats[name]}" if repeats[name] else name) in names:
+            repeats[name] += 1
+        names[candidate] = None
+    return list(names)
+
+
+@lru_cache(4)
+def _places(names: tuple[str, ...]) -> dict[str, int]:
+    return {folded(name[:200]): index for index, name in reversed(list(enumerate(names)))}
+
+
+def places(names: Sequence[str]) -> Mapping[str, int]:
+    """The first index of each folded name."""
+    return _places(tuple(names))
 
 
 def locate(names: Sequence[str], wanted: str) -> list[int] | None:
     """The indices that `A` or `A+B` stands for: by exact name, by name in any case and spacing, or by number."""
     if wanted in names:
         return [names.index(wanted)]
-    folded, indices = [_folded(name) for name in names], []
+    by_name, indices = places(names), []
     for part in (part.strip() for part in wanted.split("+")):
         if part in names:
             indices.append(names.index(part))
-        elif _folded(part) and _folded(part) in folded:
-            indices.append(folded.index(_folded(part)))
+        elif folded(part) and folded(part) in by_name:
+            indices.append(by_name[folded(part)])
+        elif part.endswith("*") and (longer := [at for it, at in by_name.items() if it.startswith(folded(part))]):
+            indices.append(min(longer))
         elif part.isascii() and part.isdigit() and 1 <= int(part) <= len(names):
             indices.append(int(part) - 1)
         else:
             return None
     return indices
-
-
-def matching_preset(names: Sequence[str], reading: Reading) -> str | None:
-    if reading.preset or all(name in reading.columns for name in REQUIRED):
-        return reading.preset
-    return next((name for name, preset in PRESETS.items() if all(locate(names, c) for c in preset.values())), None)
-
-
-def resolve(names: Sequence[str], reading: Reading, required: Sequence[str] = REQUIRED) -> dict[str, list[int]]:
-    """The column indices of each field. Once all required fields are named, no other is guessed."""
-    found, listing = {}, ", ".join(quote(name) for name in names[:40])
-    for name, wanted in {**PRESETS.get(matching_preset(names, reading) or "", {}), **reading.columns}.items():
-        indices = locate(names, wanted)
-        if not indices:
-            raise UsageError(
-                f"there is no column {quote(wanted)} for {name}. The columns are {listing}. "
-                f"Name one of them, or its number: --columns {name}=COLUMN"
-            )
-        found[name] = indices
-    if all(name in found for name in required):
-        return found
-    for name in (name for name in FIELDS if name not in found):
-        taken = {index for indices in found.values() for index in indices}
-        guesses = (locate(names, usual) for usual in _USUAL_NAMES[name])
-        if guess := next((guess for guess in guesses if guess and taken.isdisjoint(guess)), None):
-            found[name] = guess
-    if missing := [name for name in required if name not in found]:
-        example = ",".join(f"{name}={describe(names, found[name]) if name in found else 'COLUMN'}" for name in required)
-        raise UsageError(
-            f"cannot tell which column is the {' or the '.join(missing)}. The columns are {listing}. "
-            f"Name them, or give their numbers: --columns {shlex.quote(example)}"
-        )
-    return found
 
 
 def describe(names: Sequence[str], indices: Sequence[int]) -> str:

@@ -1,20 +1,22 @@
-"""Kafka messages to transactions: JSON, Avro or Protobuf, as rows or as Debezium's change events."""
+"""Kafka messages to transactions: JSON, Avro, Protobuf or ISO 20022, as rows or as Debezium's change events."""
 
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import ArrayLike
 
 from monitor.inputs.avro import AVRO, AvroRecord
+from monitor.inputs.conditions import passing
 from monitor.inputs.connect import JSON_SCHEMA, JsonRecord
 from monitor.inputs.debezium import Change, locate_row
+from monitor.inputs.envelopes import Messages, json_contents, spread, xml_contents
 from monitor.inputs.framing import Fetch, Format, Schemas, UnknownSchemaError, frame_of
-from monitor.inputs.mapping import FIELDS, PRESET_TIME_UNITS, RECORD_TIMESTAMP, REQUIRED, MessageLayout
-from monitor.inputs.normalise import normalise
+from monitor.inputs.mapping import FIELDS, PARTIES, RECORD_TIMESTAMP, REQUIRED, Condition, MessageLayout, overridden
+from monitor.inputs.normalise import joined_texts, normalise
 from monitor.inputs.protobuf import PROTOBUF, ProtobufRecord
 from monitor.inputs.records import (
     DECODE_ERRORS,
@@ -39,22 +41,16 @@ _Key = tuple[Any, Path]
 """A field, and the path of one of its parts."""
 
 
-class Messages(NamedTuple):
-    values: Any  # large binary; null for a tombstone
-    positions: Numbers
-    timestamps_ms: Any
-
-    @staticmethod
-    def of(values: Sequence[bytes | None], positions: ArrayLike, timestamps_ms: Sequence[int | None]) -> "Messages":
-        return Messages(
-            pa.array(values, pa.large_binary()), np.asarray(positions, np.int64), pa.array(timestamps_ms, pa.int64())
-        )
-
-
 class Decoded(NamedTuple):
     table: Table  # with the further columns `original` and `timestamp_ms`; from Debezium also `change` and `origin`
     rejects: list[Reject]
     tombstones: int
+    originals: list[tuple[bytes, int | None]]  # of each reject, with its timestamp
+    left_out: int  # by a condition
+
+
+def _paths(column: str) -> list[Path]:
+    return [tuple(part.strip().split(".")) for part in column.split("+")]
 
 
 def _unframed(messages: Any) -> Any:
@@ -77,20 +73,28 @@ class MessageDecoder:
 
     def __init__(self, settings: MessageLayout, fetch: Fetch | None = None) -> None:
         self._settings, self._from_database = settings, settings.envelope == "debezium"
-        self._is_json, (form, self._record) = settings.format == "json", _FORMATS[settings.format]
+        self._is_xml, self._is_json = settings.format == "iso20022", settings.format in ("json", "iso20022")
+        form, self._record = _FORMATS["json" if self._is_json else settings.format]
         self._is_bare_json = self._is_json and not self._from_database and settings.decimal_scale is None
         self.schemas = Schemas(form, fetch) if fetch and not self._is_bare_json else None
-        reading = settings.reading
-        self._reading = replace(reading, time_unit=reading.time_unit or PRESET_TIME_UNITS.get(reading.preset or ""))
-        named = {field: field for field in FIELDS} | reading.named
-        self._fields = {field: [tuple(part.strip().split(".")) for part in named[field].split("+")] for field in FIELDS}
+        reading = replace(settings.reading, preset="iso20022") if self._is_xml else settings.reading
+        own_names = (*FIELDS, *PARTIES) if reading.columns.keys() & {*PARTIES} else FIELDS
+        named = overridden({field: field for field in own_names}, reading.named)
+        self._reading = replace(
+            reading, time_unit=reading.time_unit or reading.known.time_unit, time_name=named["time"]
+        )
+        self._fields = {field: _paths(column) for field, column in named.items()}
+        self._conditions = [*reading.where, *(reading.failures if reading.preset else ())]
         keys = [(field, path) for field, paths in self._fields.items() for path in paths if path != (RECORD_TIMESTAMP,)]
         self._time_paths = [path for field, path in keys if field == "time"]
         self._other_keys = [key for key in keys if key[0] != "time"]
         self._keys = self._other_keys + [("time", path) for path in self._time_paths]
         self._paths = sorted({path for _, path in keys})
-        self._further = {(KEPT, name): tuple(name.split(".")) for name in reading.keep}
-        self._loose = sorted({*self._further.values()} - {*self._paths})
+        self._kept: list[_Key] = [((KEPT, name), tuple(name.split("."))) for name in reading.keep]
+        self._further = self._kept + [
+            (it, path) for it in dict.fromkeys(self._conditions) for path in _paths(it.column)
+        ]
+        self._loose = sorted({path for _, path in self._further} - {*self._paths})
         self._stamped = [field for field, paths in self._fields.items() if (RECORD_TIMESTAMP,) in paths]
         self._json_columns = JsonColumns(self._paths + self._loose, self._loose)
 
@@ -107,16 +111,16 @@ class MessageDecoder:
         prefix, change = locate_row(record, self._paths) if self._from_database else ((), Change.INSERT)
         values = [
             record.amount(prefix + path, self._settings.decimal_scale)
-            if field == "amount" and isinstance(record, JsonRecord)
+            if field in ("amount", "debit", "credit") and isinstance(record, JsonRecord)
             else record.value(prefix + path)
             for field, path in self._other_keys
         ]
         parts = [record.time(prefix + path) for path in self._time_paths]
         values += time_parts(parts, self._reading, self._from_database) if parts else []
-        return values + [_loosely(record, prefix + path) for path in self._further.values()], change
+        return values + [_loosely(record, prefix + path) for _, path in self._further], change
 
     def _record_columns(self, messages: Any, problems: dict[int, Problem]) -> tuple[dict[_Key, Any], Numbers]:
-        keys = [*self._keys, *self._further.items()]
+        keys = [*self._keys, *self._further]
         rows, changes = [[None] * len(keys)] * len(messages), np.zeros(len(messages), np.int64)
         for row, message in enumerate(messages.to_pylist()):
             try:
@@ -139,37 +143,68 @@ class MessageDecoder:
         sizes, limit = np.diff(text_buffers(originals)[0]), self._settings.max_message_size
         for row in np.flatnonzero(sizes > limit).tolist():
             problems[row] = "oversized", f"{sizes[row]} bytes, over the limit of {limit}"
-        for row in too_deep(texts) if self._is_json else ():
+        for row in too_deep(texts) if self._is_json and not self._is_xml else ():
             problems.setdefault(row, ("too_deep", f"nested more than {MAX_NESTING} deep"))
         return problems
 
-    def decode(self, messages: Messages) -> Decoded:
-        """Each message becomes a row, a reject or a tombstone. There must be at least one."""
-        originals, positions, timestamps = messages
-        texts = _unframed(originals) if self._is_json else originals
-        problems, extras = self._screen(originals, texts), {"original": originals, "timestamp_ms": timestamps}
-        if self._is_bare_json:
-            by_path = dict(zip(self._paths + self._loose, self._json_columns(texts, problems), strict=True))
-            columns = {key: by_path[key[1]] for key in (*self._keys, *self._further.items())}
+    def _from_json(
+        self, messages: Messages, texts: Any, problems: dict[int, Problem]
+    ) -> tuple[Messages, dict[_Key, Any]]:
+        """A message that has no account may wrap a list of records that do."""
+        screened, paths = dict(problems), self._paths + self._loose
+        needed = (self._fields.get("source") or self._fields["account"])[0]
+        if self._is_xml:
+            contents = xml_contents(texts, screened)
+        elif (columns := self._json_columns(texts, problems))[paths.index(needed)].null_count:
+            lacking = pc.indices_nonzero(columns[paths.index(needed)].is_null()).to_pylist()
+            contents = json_contents(texts, (row for row in lacking if row not in screened), needed)
         else:
-            columns, changes = self._record_columns(originals, problems)
-            extras |= {"change": pa.array(changes), "origin": pa.array(positions)} if self._from_database else {}
+            contents = {}
+        if contents or self._is_xml:
+            messages, rows = spread(messages, contents)
+            problems.clear()
+            problems |= {at: screened[row] for at, row in enumerate(rows.tolist()) if row in screened}
+            columns = self._json_columns(_unframed(messages.values), problems)
+        by_path = dict(zip(paths, columns, strict=True))
+        return messages, {key: by_path[key[1]] for key in (*self._keys, *self._further)}
+
+    def decode(self, messages: Messages) -> Decoded:
+        """Each payment becomes a row or a reject, or is left out. There must be at least one message."""
+        texts = _unframed(messages.values) if self._is_json else messages.values
+        problems, extras = self._screen(messages.values, texts), {}
+        if self._is_bare_json:
+            messages, columns = self._from_json(messages, texts, problems)
+        else:
+            columns, changes = self._record_columns(messages.values, problems)
+            extras = (
+                {"change": pa.array(changes), "origin": pa.array(messages.positions)} if self._from_database else {}
+            )
+        originals, positions, timestamps = messages
+        extras = {"original": originals, "timestamp_ms": timestamps} | extras
         columns |= {(field, (RECORD_TIMESTAMP,)): timestamps.cast(pa.timestamp("ms", "UTC")) for field in self._stamped}
 
-        problem_rows = sorted(problems)
-        rejects = [Reject(int(positions[row]), *problems[row]) for row in problem_rows]
-        if problems:
-            rows = np.delete(np.arange(len(originals)), problem_rows)
+        tests = ((it, joined_texts([columns[it, path] for path in _paths(it.column)])) for it in self._conditions)
+        is_wanted = passing(tests, len(positions), Counter[Condition]())
+        is_wanted[list(problems)] = False
+        if len(rows := np.flatnonzero(is_wanted)) < len(positions):
             columns = {key: column.take(rows) for key, column in columns.items()}
-            positions, extras = positions[rows], {name: column.take(rows) for name, column in extras.items()}
         raw: dict[Any, list[Any]] = {
             field: [columns[field, path] for path in paths]
             for field, paths in self._fields.items()
-            if field in REQUIRED or any(columns[field, path].null_count < len(positions) for path in paths)
+            if field in REQUIRED
+            or field not in FIELDS
+            or any(columns[field, it].null_count < len(rows) for it in paths)
         }
-        raw |= {purpose: [columns[purpose, path]] for purpose, path in self._further.items()}
-        table, unusable, usable = normalise(raw, positions, self._reading)
+        raw |= {key[0]: [columns[key]] for key in self._kept}
+        table, unusable, usable = normalise(raw, rows, self._reading)  # a row's number stands in for its position
+        table = table.set_column(2, "position", pa.array(positions[good := rows[usable]]))
         for name, column in extras.items():
-            table = table.append_column(name, column.filter(usable) if unusable else column)
-        kept = [reject for reject in rejects if reject.reason != "tombstone"]
-        return Decoded(table, kept + unusable, len(rejects) - len(kept))
+            table = table.append_column(name, column if len(good) == len(column) else column.take(good))
+        failed = sorted([*unusable, *(Reject(row, *it) for row, it in problems.items() if it[0] != "tombstone")])
+        return Decoded(
+            table,
+            [it._replace(position=int(positions[it.position])) for it in failed],
+            len(problems) + len(unusable) - len(failed),
+            [(originals[it.position].as_py(), timestamps[it.position].as_py()) for it in failed],
+            len(positions) - len(rows) - len(problems),
+        )

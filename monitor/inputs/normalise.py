@@ -12,9 +12,10 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from monitor.errors import quote
-from monitor.inputs.mapping import REQUIRED, Reading
-from monitor.inputs.numbers import MAX_DIGITS, PLAIN, as_text, plain_numbers
-from monitor.inputs.table import KEPT, SCHEMA, Numbers, Reject, Table, text_buffers
+from monitor.inputs.ledgers import CREDIT, DEBIT, MINED, sides_of, split_sign
+from monitor.inputs.mapping import ENDS, PARTIES, Reading
+from monitor.inputs.numbers import MAX_DIGITS, PLAIN, as_text, plain_numbers, without_currency
+from monitor.inputs.table import KEPT, SCHEMA, SIDE, Numbers, Reject, Table, text_buffers
 from monitor.inputs.times import UNREADABLE, read_times
 
 RawColumns = Mapping[Any, Sequence[Any]]
@@ -24,6 +25,7 @@ MAX_TEXT_BYTES = 1024
 _MOST_KEPT_CHARACTERS = 500
 
 _HEXADECIMAL = r"^0[xX][0-9a-fA-F]+$"
+_ROUNDED = r"^\d[.,]\d+E\+\d\d$"
 _SEQUENCE_BITS = {1: (63,), 2: (39, 24), 3: (31, 16, 16)}
 
 
@@ -79,10 +81,13 @@ def read_name(field: str, parts: Sequence[Any], verdicts: Verdicts, *, required:
             text,
             lambda it: f"the {field} {quote(it)} is over {MAX_TEXT_BYTES} bytes",
         )
-        if "\ufffd".encode() in raw:
+        if b"\xef" in raw:
             damaged = _flags(pc.match_substring(text, "\ufffd"))
             verdicts.reject(damaged, "bad_text", text, lambda it: f"the {field} {quote(it)} has an undecodable byte")
-        if field != "id" and (b"0x" in raw or b"0X" in raw) and raw != raw.lower():
+        if field != "id" and b"+" in raw:
+            rounded = _flags(pc.match_substring_regex(text, _ROUNDED))
+            verdicts.reject(rounded, "bad_text", text, lambda it: f"a spreadsheet has rounded the {field} to {it}")
+        if field != "id" and ((b"x" in raw and b"0x" in raw) or (b"X" in raw and b"0X" in raw)) and raw != raw.lower():
             text = pc.if_else(pc.match_substring_regex(text, _HEXADECIMAL), pc.ascii_lower(text), text)
         if len(parts) > 1 and (b":" in raw or b"\\" in raw):  # so that two different pairs never join to one name
             text = pc.replace_substring_regex(text, r"[:\\]", r"\\\0")
@@ -108,10 +113,12 @@ def read_time(parts: Sequence[Any], reading: Reading, verdicts: Verdicts) -> Num
     return times
 
 
-def read_amounts(part: Any, reading: Reading, verdicts: Verdicts, what: str = "amount") -> Any:
-    given = amounts = as_text(part)
+def read_amounts(part: Any, reading: Reading, verdicts: Verdicts, what: str = "amount", unsigned: Any = None) -> Any:
+    """`unsigned` is the part without its signs, where those are allowed."""
+    given = amounts = as_text(part) if unsigned is None else unsigned
     mark = reading.decimal_mark if part.type == pa.string() else "."
     if mark == "," or not pc.all(pc.match_substring_regex(amounts, f"{PLAIN}|^$")).as_py():
+        given = without_currency(given)
         amounts = plain_numbers(given, mark or ".")
         negative = _flags(pc.match_substring_regex(amounts, r"^[-\x{2212}]\D?\.?\d|^\(\D?\d.*\)$|^\d.*-$"))
         verdicts.reject(negative, "negative_amount", given, lambda it: f"the {what} {quote(it)} is negative")
@@ -124,6 +131,51 @@ def read_amounts(part: Any, reading: Reading, verdicts: Verdicts, what: str = "a
     long = pc.binary_length(amounts).to_numpy() > MAX_DIGITS
     verdicts.reject(long, "bad_amount", given, lambda it: f"the {what} {quote(it)} has over {MAX_DIGITS} digits")
     return amounts
+
+
+def _is_nothing(amounts: Any) -> NDArray[np.bool_]:
+    return _flags(pc.match_substring_regex(amounts, r"^[0.]*([eE].*)?$"))
+
+
+def _one_of(amounts: Sequence[Any], verdicts: Verdicts) -> Any:
+    """An amount that is split over columns is in the one that is not zero."""
+    chosen = amounts[0]
+    for other in amounts[1:]:
+        both = ~_is_nothing(chosen) & ~_is_nothing(other) & _flags(pc.not_equal(chosen, other))
+        verdicts.reject(both, "bad_amount", other, lambda it: f"the amount {quote(it)} has another beside it")
+        chosen = pc.if_else(_is_nothing(chosen) & _flags(pc.not_equal(other, "")), other, chosen)
+    return chosen
+
+
+def _flagged_sides(flags: Any, verdicts: Verdicts, required: bool) -> NDArray[np.int8]:
+    sides = sides_of(flags)
+    unknown = (sides == 0) & (required | _flags(pc.not_equal(as_text(flags), "")))
+    verdicts.reject(unknown, "bad_text", flags, lambda it: f"the direction {quote(it)} is neither debit nor credit")
+    return sides
+
+
+def _read_booking(raw: RawColumns, reading: Reading, verdicts: Verdicts, empty: Any) -> tuple[Any, NDArray[np.int8]]:
+    """A statement's amounts without their signs, and each one's side."""
+
+    def signed(field: str) -> tuple[Any, NDArray[np.bool_]]:
+        split = [(part, *split_sign(part)) for part in raw.get(field, [empty.cast(pa.string())])]
+        amounts = [read_amounts(part, reading, verdicts, unsigned=bare) for part, bare, _ in split]
+        return _one_of(amounts, verdicts), np.any([is_negative for _, _, is_negative in split], axis=0)
+
+    if "debit" in raw or "credit" in raw:
+        (debits, _), (credits, is_negative) = signed("debit"), signed("credit")
+        sides = np.select([~_is_nothing(debits), ~_is_nothing(credits)], [DEBIT, CREDIT]).astype(np.int8)
+        both = (sides == DEBIT) & ~_is_nothing(credits)
+        verdicts.reject(both, "bad_amount", credits, lambda it: f"the credit {quote(it)} has a debit beside it")
+        amounts = pc.if_else(sides == DEBIT, debits, credits)
+    elif "direction" in raw:
+        (amounts, is_negative), sides = signed("amount"), _flagged_sides(raw["direction"][0], verdicts, required=True)
+    else:
+        amounts, is_negative = signed("amount")
+        sides = np.where(_is_nothing(amounts), 0, np.where(is_negative, DEBIT, CREDIT)).astype(np.int8)
+    verdicts.reject(sides == 0, "missing_field", amounts, lambda _: "no amount to show which way the money went")
+    verdicts.reject(is_negative & (sides == CREDIT), "negative_amount", amounts, lambda it: f"a credit of -{it}")
+    return amounts, sides
 
 
 def _sequence_part(part: Any, bits: int, reading: Reading, verdicts: Verdicts) -> Numbers:
@@ -162,12 +214,23 @@ def normalise(raw: RawColumns, positions: Numbers, reading: Reading) -> tuple[Ta
     if not size:
         return SCHEMA.empty_table(), [], verdicts.good
     empty = pa.LargeStringArray.from_buffers(size, pa.py_buffer(np.zeros(size + 1, np.int64)), pa.py_buffer(b""))
+    ends = PARTIES if "account" in raw else ENDS
     columns = {
-        field: read_name(field, raw[field], verdicts, required=field in REQUIRED) if field in raw else empty
-        for field in ("source", "target", "id", "asset")
+        field: read_name(field, raw[field], verdicts, required=field in ends) if field in raw else empty
+        for field in (*ends, "id", "asset")
     }
+    for field in ("id", "asset") if reading.known.optional else ():  # a message may lack a part that the preset joins
+        columns[field] = pc.utf8_trim(columns[field], ":")
     columns["time"], columns["position"] = read_time(raw["time"], reading, verdicts), positions
-    columns["amount"] = read_amounts(_joined(raw["amount"], "+"), reading, verdicts) if "amount" in raw else empty
+    if ends == PARTIES:
+        columns["amount"], sides = _read_booking(raw, reading, verdicts, empty)
+        for end, (if_debit, if_credit) in zip(ENDS, (PARTIES, PARTIES[::-1]), strict=True):
+            columns[end] = pc.if_else(sides == DEBIT, columns[if_debit], columns[if_credit])
+    else:
+        amounts = [read_amounts(part, reading, verdicts) for part in raw.get("amount", ())]
+        columns["amount"] = _one_of(amounts, verdicts) if amounts else empty
+        sides = np.full(size, MINED * reading.known.is_chain, np.int8)
+        sides = _flagged_sides(raw["direction"][0], verdicts, required=False) if "direction" in raw else sides
     columns["sequence"] = np.zeros(size, np.int64)
     if "sequence" in raw:
         for part, bits in zip(raw["sequence"], _SEQUENCE_BITS[len(raw["sequence"])], strict=True):
@@ -175,4 +238,6 @@ def normalise(raw: RawColumns, positions: Numbers, reading: Reading) -> tuple[Ta
     table = pa.table([columns[name] for name in SCHEMA.names], schema=SCHEMA)
     if reading.keep:
         table = table.append_column(KEPT, _kept(reading.keep, [raw[KEPT, name] for name in reading.keep]))
+    if ends == PARTIES or "direction" in raw or reading.known.is_chain:
+        table = table.append_column(SIDE, pa.array(sides))
     return table.filter(verdicts.good) if verdicts.rejects else table, sorted(verdicts.rejects), verdicts.good

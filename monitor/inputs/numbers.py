@@ -1,6 +1,7 @@
 """Numbers as people write them, turned into plain digits without ever passing through a float."""
 
 import re
+from collections.abc import Collection
 from typing import Any
 
 import pyarrow as pa
@@ -13,6 +14,10 @@ MAX_DIGITS = 128
 
 _GAPS = " '\u2019\u00a0\u202f"
 _SIGNS = "[$€£¥₹]"
+_CODE = "[A-Z]{3,6}"
+_SCALED = r"\b(MIO|MIL|MLN|MRD|MILL|TSD|BLN|LAKH|CRORE)\b"
+_NO_VALUES = ("n/a", "na", "n.a.", "#n/a", "<na>", "nan", "null", "none", "nil", "\\n", "-", "--", "\u2013", "\u2014")
+_VOTERS = 2000
 
 
 def _pattern(mark: str) -> str:
@@ -25,20 +30,48 @@ def _bare(column: Any) -> Any:
     return pc.replace_substring_regex(column, rf"^\+|^{_SIGNS}\s*|[\s\x{{a0}}]*{_SIGNS}$", "")
 
 
+def without_currency(amounts: Any) -> Any:
+    """`0.5 ETH` as `0.5`, and `n/a` as nothing."""
+    bare = pc.replace_substring_regex(amounts, rf"^{_CODE} ([\d.].*)$|^(.*\d) {_CODE}$", r"\1\2")
+    bare = pc.if_else(pc.match_substring_regex(amounts, _SCALED), amounts, bare)
+    return pc.if_else(pc.is_in(pc.ascii_lower(amounts), pa.array(_NO_VALUES)), "", bare)
+
+
+class DecimalMarks:
+    """What a column says of its mark. `1,234` alone is no evidence; nor is `1.234` among semicolons."""
+
+    def __init__(self, what: str, semicolons: bool) -> None:
+        self._what, self._is_open, self._votes = what, semicolons, {".": 0, ",": 0}
+        self._doubtful: tuple[int, str] | None = None
+
+    def add(self, column: Any, lines: Any) -> None:
+        self._is_open = self._is_open or bool(pc.any(pc.match_substring(column, ",")).as_py())
+        column = _bare(without_currency(pc.utf8_trim_whitespace(column if self._is_open else column[:_VOTERS])))
+        point, comma = (pc.match_substring_regex(column, _pattern(mark)) for mark in ".,")
+        self._votes["."] += pc.sum(pc.and_not(point, comma)).as_py() or 0
+        self._votes[","] += pc.sum(pc.and_not(comma, point)).as_py() or 0
+        row = pc.index(pc.and_(pc.and_(point, comma), pc.match_substring_regex(column, "[.,]")), True).as_py()
+        self._doubtful = self._doubtful or ((lines[row], column[row].as_py()) if row >= 0 else None)
+
+    @property
+    def proven(self) -> set[str]:
+        return {mark for mark, votes in self._votes.items() if votes}
+
+    def verdict(self, elsewhere: Collection[str] = ()) -> str:
+        """Without evidence of its own, it goes by what is proven `elsewhere`."""
+        if not self._is_open:
+            return "."
+        if self._doubtful and len(proven := self.proven or elsewhere) != 1:
+            raise UsageError(
+                f"line {self._doubtful[0]}: the {self._what} {quote(self._doubtful[1])} could have a decimal mark or a "
+                "thousands separator, and the column does not settle it. Give --decimal-mark . or --decimal-mark ,"
+            )
+        return min(proven) if self._doubtful else "," if self._votes[","] > self._votes["."] else "."
+
+
 def find_decimal_mark(column: Any, lines: Any, what: str, semicolons: bool) -> str:
-    """The mark that the whole column gives evidence for. `1,234` alone is none; nor is `1.234` among semicolons."""
-    if not semicolons and not pc.any(pc.match_substring(column, ",")).as_py():
-        return "."
-    column = _bare(pc.utf8_trim_whitespace(column))
-    point, comma = (pc.match_substring_regex(column, _pattern(mark)) for mark in ".,")
-    votes = {".": pc.sum(pc.and_not(point, comma)).as_py() or 0, ",": pc.sum(pc.and_not(comma, point)).as_py() or 0}
-    doubtful = pc.index(pc.and_(pc.and_(point, comma), pc.match_substring_regex(column, "[.,]")), True).as_py()
-    if doubtful >= 0 and all(votes.values()) == any(votes.values()):
-        raise UsageError(
-            f"line {lines[doubtful]}: the {what} {quote(column[doubtful].as_py())} could have a decimal mark or a "
-            "thousands separator, and the column does not settle it. Give --decimal-mark . or --decimal-mark ,"
-        )
-    return "," if votes[","] > votes["."] else "."
+    (marks := DecimalMarks(what, semicolons)).add(column, lines)
+    return marks.verdict()
 
 
 def plain_numbers(column: Any, mark: str) -> Any:

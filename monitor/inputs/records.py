@@ -28,7 +28,7 @@ _UNIFORM_FROM = 1001  # messages: Arrow's reader is the slower one, and pays onl
 _NOTHING, _LINE_BREAK = (pa.scalar(text, pa.large_string()) for text in ("", "\n"))
 _JSON_NUMBER = r"-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?"
 
-decode_json: Callable[[bytes], Any] = msgspec.json.Decoder(float_hook=str).decode
+decode_json: Callable[[bytes | msgspec.Raw], Any] = msgspec.json.Decoder(float_hook=str).decode
 """Keeps the digits of a fraction, as text."""
 
 

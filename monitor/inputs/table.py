@@ -22,6 +22,8 @@ STAMP = "stamp"
 """A further column, of rows that a stream has let in."""
 KEPT = "kept"
 """Another: what `keep` names, as the inside of a JSON object."""
+SIDE = "side"
+"""Another, where one payment can come as several rows: see `ledgers`."""
 
 
 class Reject(NamedTuple):
@@ -66,7 +68,7 @@ def to_columns(table: Table) -> streams.Columns:
 
 def essentials(table: Table, *more: str) -> Table:
     """Without what only its source needs."""
-    return table.select([*SCHEMA.names, *(name for name in (KEPT, *more) if name in table.column_names)])
+    return table.select([*SCHEMA.names, *(name for name in (KEPT, SIDE, *more) if name in table.column_names)])
 
 
 def with_stamps(table: Table, stamps: Numbers) -> Table:

@@ -1,17 +1,19 @@
-"""From a path to UTF-8: standard input, gzip, byte-order marks, UTF-16 and Windows code pages."""
+"""From bytes to lines of UTF-8: byte-order marks, UTF-16, Windows code pages and line endings."""
 
 import codecs
-import gzip
 import re
-import sys
-import zlib
-from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterable, Iterator
+from itertools import chain, pairwise
+from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from monitor.errors import UsageError
+from monitor.inputs.table import Numbers
+
+LONGEST_LINE = 16 << 20
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -19,37 +21,50 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_QUICK_BYTES = 64 << 20
-_GZIP = b"\x1f\x8b"
-_OTHER_FORMATS = {b"PK\x03\x04": "a zip archive or an Excel workbook", b"\xd0\xcf\x11\xe0": "an Excel workbook"}
+_UNFINISHED = re.compile(rb"(\r*|[\xc0-\xff][\x80-\xbf]*)\Z")
+_FILLED_LINE = re.compile(rb"[^\n]+")
 
 
-def unzipped(data: bytes) -> bytes:
-    try:
-        return gzip.decompress(data) if data.startswith(_GZIP) else data
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise UsageError(f"the gzip data is damaged or cut short ({error})") from error
+class Chunk(NamedTuple):
+    """Whole lines."""
+
+    first_line: int
+    data: bytes
+
+    @property
+    def is_blank(self) -> bool:
+        return self.data.isspace()
+
+    def lines(self) -> Iterator[tuple[int, str]]:
+        """The number and the text of each that is not empty, without reading ahead."""
+        number, at = self.first_line, 0
+        for match in () if self.is_blank else _FILLED_LINE.finditer(self.data):
+            number, at = number + match.start() - at, match.end()
+            yield number, match[0].decode()
+
+    def filled(self) -> tuple[Any, Numbers]:
+        """The same as columns, trimmed."""
+        ends = np.flatnonzero(np.frombuffer(self.data + b"\n", np.uint8) == ord("\n"))
+        rows = np.flatnonzero(np.diff(ends, prepend=-1) > 1)
+        offsets = pa.py_buffer(np.append(0, ends[rows]))
+        texts = pc.ascii_trim_whitespace(pa.LargeStringArray.from_buffers(len(rows), offsets, pa.py_buffer(self.data)))
+        some = np.flatnonzero(pc.binary_length(texts).to_numpy())
+        return texts if len(some) == len(texts) else texts.take(some), rows[some] + self.first_line
+
+    def from_line(self, number: int) -> "Chunk":
+        if number <= self.first_line:
+            return self
+        *skipped, rest = self.data.split(b"\n", number - self.first_line)
+        return Chunk(number, rest if len(skipped) == number - self.first_line else b"")
 
 
-def read_bytes(path: str) -> bytes:
-    """The content of a file, or of standard input for `-`, unzipped."""
-    try:
-        return unzipped(sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes())
-    except OSError as error:
-        raise UsageError(f"cannot be read: {error.strerror}") from error
-
-
-def arrow_reader(data: bytes, start: int = 0) -> Any:
+def arrow_reader(data: bytes) -> Any:
     """For Arrow's threaded readers, which let go of it only after they have returned.
 
-    Letting go of Python's memory while the interpreter exits aborts the process. So a file that is small enough for
-    the exit to come that soon is copied.
+    Letting go of Python's memory while the interpreter exits aborts the process, so it is copied.
     """
-    buffer = pa.py_buffer(data)[start:]
-    if buffer.size <= _QUICK_BYTES:
-        (copy := pa.BufferOutputStream()).write(buffer)
-        buffer = copy.getvalue()
-    return pa.BufferReader(buffer)
+    (copy := pa.BufferOutputStream()).write(data)
+    return pa.BufferReader(copy.getvalue())
 
 
 def _is_utf8(data: bytes) -> bool:
@@ -73,41 +88,81 @@ def _marked_encoding(data: bytes) -> str | None:
 def is_plain_text(start: bytes, encoding: str | None) -> bool:
     """Whether a file that starts so can be decoded from any line break on."""
     line_break = "\n".encode(encoding or _marked_encoding(start) or "utf-8").removeprefix(codecs.BOM_UTF8)
-    return line_break == b"\n" and not start.startswith(_GZIP)
+    return line_break == b"\n"
 
 
 def is_unicode(data: bytes) -> bool:
     return bool(_marked_encoding(data)) or _is_utf8(data)
 
 
-def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
+def _cut_cleanly(pieces: Iterable[bytes]) -> Iterator[bytes]:
+    """Not within a character of UTF-8, nor within a line ending."""
+    rest = b""
+    for piece, following in pairwise(chain(filter(None, pieces), [b""])):
+        data = rest + piece
+        match = _UNFINISHED.search(data, max(len(data) - 4, 0))
+        cut = match.start() if match and following else len(data)
+        rest = data[cut:]
+        yield data[:cut]
+
+
+def _unmarked(pieces: Iterable[bytes], notes: list[str]) -> Iterator[bytes]:
+    """The first piece that is not ASCII shows whether all are UTF-8."""
+    encoding, line = None, 1
+    for data in _cut_cleanly(pieces):
+        if data.isascii():
+            line += 0 if encoding else data.count(b"\n")
+        elif encoding != "cp1252" and _is_utf8(data):
+            encoding = "utf-8"
+        else:
+            if not encoding:
+                if b"\0" in data[:4096]:
+                    raise UsageError("this is neither text nor a kind of file that can be read")
+                text = data.decode(errors="replace")
+                is_mostly_sound = len(text) - len(text.encode("ascii", "ignore")) > 2 * text.count("\ufffd")
+                if (encoding := "utf-8" if is_mostly_sound else "cp1252") == "cp1252":
+                    line += text.count("\n", 0, text.index("\ufffd"))
+                    notes.append(
+                        f"line {line} is not UTF-8, so the file was read as Windows-1252; if not, give --encoding"
+                    )
+            data = data.decode(encoding, errors="replace").encode()
+        yield data
+
+
+def utf8_pieces(pieces: Iterable[bytes], encoding: str | None, notes: list[str]) -> Iterator[bytes]:
     """Valid UTF-8 with no byte-order mark and with lines that end in LF. An undecodable byte becomes U+FFFD."""
-    for magic, kind in _OTHER_FORMATS.items():
-        if data.startswith(magic):
-            raise UsageError(f"this is {kind}: unpack it, or save it as CSV")
-    encoding = encoding or _marked_encoding(data)
-    if not encoding and not (data.isascii() or _is_utf8(data)):
-        if b"\0" in data[:4096]:
-            raise UsageError("this is not a text, gzip or Parquet file")
-        text = data.decode(errors="replace")
-        damaged = text.count("\ufffd")
-        encoding = "utf-8" if len(text) - len(text.encode("ascii", "ignore")) > 2 * damaged else "cp1252"
-        if encoding == "cp1252":
-            line = text.count("\n", 0, text.index("\ufffd")) + 1
-            notes.append(f"line {line} is not UTF-8, so the file was read as Windows-1252; if not, give --encoding")
+    first = next(pieces := iter(pieces), b"")
+    pieces, encoding = chain([first], pieces), encoding or _marked_encoding(first)
+    if encoding and codecs.lookup(encoding).name in ("utf-16", "utf-32") and not first.startswith(tuple(_MARKS)):
+        encoding = _marked_encoding(first) or f"{codecs.lookup(encoding).name}-le"
     if encoding:
-        data = data.decode(encoding, errors="replace").encode(errors="replace")
-    data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a").replace(b"\n" + codecs.BOM_UTF8, b"\n")
-    return (
-        re.sub(rb"\r+\n|\r", b"\n", data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n")) if b"\r" in data else data
-    )
+        decoded = _cut_cleanly(it.encode(errors="replace") for it in codecs.iterdecode(pieces, encoding, "replace"))
+    for data in decoded if encoding else _unmarked(pieces, notes):
+        if b"\xef" in data:
+            data = data.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
+        if b"\r" in data:
+            data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        yield data.removesuffix(b"\x1a")
 
 
-def numbered_lines(data: bytes) -> Iterator[tuple[int, int, str]]:
-    """The number, the offset and the text of each line, without reading ahead."""
-    number, at = 1, 0
-    while at < len(data):
-        end = data.find(b"\n", at)
-        end = len(data) if end < 0 else end
-        yield number, at, data[at:end].decode()
-        number, at = number + 1, end + 1
+def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
+    return b"".join(utf8_pieces([data], encoding, notes))
+
+
+def too_long(line: int, most: int) -> UsageError:
+    return UsageError(f"line {line} is over {most >> 20} MiB long, which is the limit")
+
+
+def chunks_of(pieces: Iterable[bytes], longest: int | None) -> Iterator[Chunk]:
+    """A line of more than `longest` bytes, which must be more than a piece has, is an error."""
+    line, held, size = 1, list[bytes | memoryview](), 0
+    for piece, following in pairwise(chain(filter(None, pieces), [b""])):
+        end = piece.rfind(b"\n") + 1 if following else len(piece)
+        if longest and size + (piece.find(b"\n") if b"\n" in piece else len(piece)) > longest:
+            raise too_long(line, longest)
+        if end:
+            data, held, size = b"".join([*held, memoryview(piece)[:end]]), [], 0
+            yield Chunk(line, data)
+            line += data.count(b"\n")
+        held.append(piece[end:])
+        size += len(piece) - end

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import re
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from decimal import Decimal
 from fractions import Fraction
@@ -14,7 +15,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from monitor.errors import UsageError, quote
 from monitor.inputs.mapping import Reading
 from monitor.inputs.numbers import as_text, plain_numbers
 from monitor.units import DAY, SECOND, to_microseconds
@@ -24,11 +24,21 @@ Times = NDArray[np.int64]
 UNREADABLE = np.iinfo(np.int64).min
 EARLIEST, LATEST = to_microseconds(datetime(1, 1, 2, tzinfo=UTC)), to_microseconds(datetime(9999, 12, 30, tzinfo=UTC))
 COMPACT_DATE = "yyyymmdd"
+"""The unit of numbers whose digits are a date, perhaps with a time of day."""
+EXCEL = "excel"
 
-UNITS = {"s": Fraction(SECOND), "ms": Fraction(1000), "us": Fraction(1), "ns": Fraction(1, 1000), "d": Fraction(DAY)}
+UNITS = {"s": Fraction(SECOND), "ms": Fraction(1000), "us": Fraction(1), "ns": Fraction(1, 1000)}
+UNITS |= {"min": Fraction(60 * SECOND), "h": Fraction(3600 * SECOND), "d": Fraction(DAY)}
+FIRST_EPOCH_SECOND = 10**8  # in 1973. A smaller number is hardly a date's seconds
+NUMBER = r"^-?\d{1,20}(\.\d*)?([eE][+-]?\d\d?)?$"
+SHORT_DATE = r"^\s*(?P<a>\d\d?)[/.-](?P<b>\d\d?)[/.-]\d\d"
+MONTH, DAY_OF_MONTH, HOUR = "(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])", r"(?:[01]\d|2[0-3])"
+COMPACT = rf"^((?:19[7-9]|20\d)\d)({MONTH})({DAY_OF_MONTH})(?:({HOUR})([0-5]\d)(?:([0-5]\d)(\d{{3}})?)?)?(?:\.0*)?$"
+
+_EXCEL_1970 = 25_569
+_DATE_NAME = r"(?i:date|datum|fecha)|(?i:(?:^|[\W_])(?:day|dt|tag)(?:$|[\W_]))|[a-z](?:Day|Dt)"
+_CODED_RANGES = [(197 * 10**digits, 210 * 10**digits) for digits in (11, 14)]
 _UNIT_LIMITS = (10**11, 10**14, 10**17)  # the sizes at which an epoch time is in ms, us and ns: from 1973 to 5138
-_NUMBER = r"^-?\d{1,20}(\.\d*)?([eE][+-]?\d\d?)?$"
-_SHORT_DATE = r"^\s*(?P<a>\d\d?)[/.-](?P<b>\d\d?)[/.-]\d\d"
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _DATES = [
     r"(?P<y>\d{4})[/.-](?P<m>\d\d?)[/.-](?P<d>\d\d?)",
@@ -65,11 +75,49 @@ def _date(parts: dict[str, str], date_order: str | None) -> tuple[int, int, int]
     return year, months[0] if months else int(parts["m"]), int(parts["d"])
 
 
+def is_named_like_a_date(reading: Reading) -> bool:
+    return bool(re.search(_DATE_NAME, reading.time_name.replace("pdate", "")))
+
+
+def _local(moment: datetime, reading: Reading) -> int:
+    return to_microseconds(moment if moment.tzinfo else moment.replace(tzinfo=ZoneInfo(reading.time_zone)))
+
+
+def _by_format(text: str, reading: Reading) -> int:
+    assert reading.time_format
+    width = len(datetime(2001, 11, 23, tzinfo=UTC).strftime(reading.time_format))
+    if (digits := re.fullmatch(r"(\d+)(\.0*)?", text)) and "%f" not in reading.time_format:
+        text = digits[1].zfill(width)  # as a number, it may have lost zeros in front
+    try:
+        return _local(datetime.strptime(text, reading.time_format), reading)  # noqa: DTZ007
+    except ValueError:
+        if re.match(r"\d{4}-\d\d-\d\d(T|$)", text) and not reading.time_format.startswith("%Y-"):  # a typed date
+            return read_one(text, replace(reading, time_format=None))
+        raise ValueError(f"not written as {reading.time_format}") from None
+
+
+def _by_number(text: str, reading: Reading) -> int:
+    unit, is_date, number = reading.time_unit, is_named_like_a_date(reading), Fraction(Decimal(text))
+    compact = re.match(COMPACT, text)
+    if compact and (unit == COMPACT_DATE or (not unit and (is_date or compact[6]))):
+        year, month, day, hour, minute, second, thousandths = map(int, compact.groups(0))
+        return _local(datetime(year, month, day, hour, minute, second, thousandths * 1000), reading)  # noqa: DTZ001
+    if unit == COMPACT_DATE:
+        raise ValueError("not a date in digits, as the others are")
+    if unit == EXCEL:
+        days = timedelta(milliseconds=round((float(text) - _EXCEL_1970) * (DAY // 1000)))
+        return _local(datetime(1970, 1, 1) + days, reading)  # noqa: DTZ001
+    if not unit and is_date and abs(number) < FIRST_EPOCH_SECOND:
+        raise ValueError("a date's number could count days or seconds, or be its digits: set time_unit or time_format")
+    return math.floor(number * UNITS[unit or unit_by_size(abs(float(number)))])
+
+
 def read_one(text: str, reading: Reading) -> int:
-    """Raises `ValueError`, saying why, for a text that is not a time."""
-    if reading.time_unit != COMPACT_DATE and re.match(_NUMBER, text, re.ASCII):
-        number = Fraction(Decimal(text))
-        time = math.floor(number * UNITS[reading.time_unit or unit_by_size(abs(float(number)))])
+    """Raises `ValueError` or `OverflowError`, saying why, for a text that is not a time."""
+    if reading.time_format:
+        time = _by_format(text, reading)
+    elif re.match(NUMBER, text, re.ASCII):
+        time = _by_number(text, reading)
     else:
         spaced = " ".join(text.lower().split())
         match = next(filter(None, (spelling.fullmatch(spaced) for spelling in _SPELLINGS)), None)
@@ -105,6 +153,16 @@ def _scale(whole: Times, nanos: Times | int, unit: str | None) -> Times:
     return whole * size.numerator // size.denominator + nanos * part.numerator // part.denominator
 
 
+def _from_counts(whole: Times, nanos: Times | int, reading: Reading) -> Times:
+    if not reading.time_unit:
+        low, high = np.abs(whole).min(), np.abs(whole).max()
+        if any(low < end and start <= high for start, end in _CODED_RANGES) or (
+            low < 10**12 and is_named_like_a_date(reading) and not FIRST_EPOCH_SECOND <= low <= high < 10**11
+        ):
+            raise ValueError("some may be coded")
+    return _scale(whole, nanos, reading.time_unit)
+
+
 def _from_timestamps(column: Any, reading: Reading) -> Times:
     if not pa.types.is_timestamp(column.type):
         column = column.cast(pa.timestamp("us"))
@@ -115,69 +173,47 @@ def _from_timestamps(column: Any, reading: Reading) -> Times:
 
 def _read_uniform(column: Any, reading: Reading) -> Times:
     """Read a column with one common spelling and no bad value at compiled speed, or raise `ValueError`."""
-    if column.null_count or reading.time_unit == COMPACT_DATE:
-        raise ValueError("not uniform")
-    if pa.types.is_temporal(column.type):
+    if pa.types.is_temporal(column.type) and not column.null_count:
         return _from_timestamps(column, reading)
+    if column.null_count or reading.time_format or reading.time_unit == EXCEL:
+        raise ValueError("not uniform")
+    if reading.time_unit == COMPACT_DATE:
+        if not pc.all(pc.match_substring_regex(column := as_text(column), COMPACT)).as_py():
+            raise ValueError("not uniform")
+        spelt = pc.replace_substring_regex(column, COMPACT, r"\1-\2-\3T\4:\5:\6.\7")
+        return _from_timestamps(pc.utf8_rtrim(spelt, "T:.").cast(pa.timestamp("us")), reading)
     if pa.types.is_integer(column.type):
-        return _scale(column.cast(pa.int64()).to_numpy(), 0, reading.time_unit)
+        return _from_counts(column.cast(pa.int64()).to_numpy(), 0, reading)
     column = as_text(column)
     sample = column[0].as_py()
     if re.match(r"\d{4}[-/]", sample):
         column = pc.replace_substring(column, "/", "-") if "/" in sample else column
-        zoned = re.search(r":\d\d(\.\d+)?(Z|[+-][\d:]+)$", sample)
+        column = pc.replace_substring(column, " UTC", "Z") if sample.endswith(" UTC") else column
+        zoned = re.search(r":\d\d(\.\d+)?(Z| UTC|[+-][\d:]+)$", sample)
         return _from_timestamps(column.cast(pa.timestamp("ns", "UTC" if zoned else None)), reading)
     if pc.all(pc.ascii_is_decimal(column)).as_py():
-        return _scale(column.cast(pa.int64()).to_numpy(), 0, reading.time_unit)
+        return _from_counts(column.cast(pa.int64()).to_numpy(), 0, reading)
     parts = pc.extract_regex(column, r"^(?P<whole>\d+)(?:\.(?P<fraction>\d{0,9}))?$")
     if parts.null_count:
         raise ValueError("not uniform")
     nanos = pc.utf8_rpad(parts.field("fraction"), 9, "0").cast(pa.int64()).to_numpy()
-    return _scale(parts.field("whole").cast(pa.int64()).to_numpy(), nanos, reading.time_unit)
+    return _from_counts(parts.field("whole").cast(pa.int64()).to_numpy(), nanos, reading)
 
 
 def read_times(column: Any, reading: Reading) -> tuple[Times, dict[str, str]]:
     """The time of each value, or `UNREADABLE`, and what is wrong with each unreadable text."""
-    if reading.decimal_mark == "," and column.type == pa.string():
+    if pa.types.is_temporal(column.type):
+        reading = replace(reading, time_format=None)
+    if reading.decimal_mark == "," and column.type == pa.string() and not reading.time_format:
         column = plain_numbers(as_text(column), ",")
     with contextlib.suppress(ValueError, pa.ArrowException):
         return _read_uniform(column, reading), {}
-    encoded = plain_numbers(as_text(column), ".").dictionary_encode()
+    encoded = (as_text(column) if reading.time_format else plain_numbers(as_text(column), ".")).dictionary_encode()
     times, problems = [], {}
     for text in encoded.dictionary.to_pylist():
         try:
             times.append(read_one(text, reading))
-        except ValueError as error:
+        except (ValueError, OverflowError) as error:
             times.append(UNREADABLE)
             problems[text] = str(error)
     return np.array(times, np.int64)[encoded.indices.to_numpy()], problems
-
-
-def find_date_order(column: Any, lines: Any) -> str | None:
-    """Whether day or month comes first, by the evidence of the whole column; `None` if no date leaves it open."""
-    rows = np.flatnonzero(pc.match_substring_regex(column, _SHORT_DATE).fill_null(False).to_numpy(zero_copy_only=False))
-    if not len(rows):
-        return None
-    parts = pc.extract_regex(column.take(rows), _SHORT_DATE)
-    first, second = (pc.struct_field(parts, name).cast(pa.int64()).to_numpy() for name in "ab")
-    evidence = {"dmy": rows[(first > 12) & (second <= 12)], "mdy": rows[(second > 12) & (first <= 12)]}
-    orders = [order for order, witnesses in evidence.items() if len(witnesses)]
-    if len(orders) == 1 or (first == second).all():
-        return orders[0] if orders else None
-    shown = [evidence[order][0] for order in orders] or [rows[first != second][0]]
-    places = " and ".join(f"{quote(column[int(row)].as_py())} on line {lines[row]}" for row in shown)
-    raise UsageError(
-        f"cannot tell whether the day or the month comes first, given {places}. "
-        "Give --date-order mdy or --date-order dmy"
-    )
-
-
-def find_time_unit(column: Any) -> str | None:
-    """The unit that a file's numeric times share, judged by a sample's median; `None` if they are not numbers."""
-    sample = as_text(column.take(np.linspace(0, len(column) - 1, min(len(column), 1001)).astype(np.int64))).to_pylist()
-    numbers = [text for text in sample if re.match(_NUMBER, text, re.ASCII)]
-    if 2 * len(numbers) <= len(sample):
-        return None
-    if all(re.fullmatch(r"(19[7-9]|20\d)\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", text) for text in numbers):
-        return COMPACT_DATE
-    return unit_by_size(float(np.median([abs(float(text)) for text in numbers])))

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple, Protocol
 
 from monitor.inputs.mapping import Reading
 from monitor.inputs.records import Path
-from monitor.inputs.times import EARLIEST, LATEST, UNITS, unit_by_size
+from monitor.inputs.times import EARLIEST, EXCEL, FIRST_EPOCH_SECOND, LATEST, UNITS, unit_by_size
 from monitor.units import DAY, format_time
 
 _MOST_DECIMAL_BYTES = 64
-_FIRST_EPOCH_SECOND = 10**8  # in 1973. A smaller number is more likely a count of days
 _MOST_DAYS = 100_000
 
 
@@ -97,7 +96,7 @@ def _unsettled(count: int, what: str) -> BadValueError:
 
 def _guessed(count: int, meaning: Meaning, reading: Reading) -> Meaning:
     """Debezium writes a DATE in days, and a TIMESTAMP, which has no zone, in ms, µs or ns."""
-    if not reading.time_unit and abs(count) < _FIRST_EPOCH_SECOND:
+    if not reading.time_unit and abs(count) < FIRST_EPOCH_SECOND:
         raise _unsettled(count, "in days or in seconds")
     unit = reading.time_unit or unit_by_size(abs(count))
     return Meaning("local", unit) if meaning == UNKNOWN and unit != "s" and reading.time_zone != "UTC" else PLAIN
@@ -106,7 +105,8 @@ def _guessed(count: int, meaning: Meaning, reading: Reading) -> Meaning:
 def time_parts(parts: Sequence[tuple[Any, Meaning]], reading: Reading, from_database: bool) -> list[Any]:
     """A time, or a date and a time of day, as `normalise` reads them."""
     values, meanings = [value for value, _ in parts], [meaning for _, meaning in parts]
-    vague = [type(value) is int and meaning in (PLAIN, UNKNOWN) and from_database for value, meaning in parts]
+    is_open = from_database and not reading.time_format and reading.time_unit != EXCEL
+    vague = [type(value) is int and meaning in (PLAIN, UNKNOWN) and is_open for value, meaning in parts]
     if len(parts) == 1:
         if meanings[0].kind == "clock" and values[0] is not None:
             raise BadValueError("bad_time", "the time is a time of day alone: join a date to it, as in date+time")

@@ -20,9 +20,20 @@ from monitor.errors import UsageError, quote
 from monitor.inputs.frames import open_frame
 from monitor.inputs.ignore import ignored_accounts
 from monitor.inputs.lookups import Listing, read_lookups
-from monitor.inputs.mapping import FIELDS, PRESETS, TIME_UNITS, Reading, check_joins, check_keep, parse_columns
+from monitor.inputs.mapping import (
+    MAPPED,
+    TIME_UNITS,
+    Condition,
+    Reading,
+    check_joins,
+    check_keep,
+    check_time_format,
+    parse_columns,
+    parse_condition,
+)
 from monitor.inputs.numbers import as_text
 from monitor.inputs.objects import object_column
+from monitor.inputs.presets import PRESETS
 from monitor.inputs.records import Problem
 from monitor.settings.scorings import read_scoring
 from monitor.units import parse_amount, parse_duration, parse_encoding, parse_ratio, parse_size, parse_time_zone
@@ -33,8 +44,8 @@ Amount = str | int | float | Decimal
 PathLike = str | os.PathLike[str]
 
 _FLAG = re.compile(
-    r"--(columns|time-unit|date-order|decimal-mark|encoding|ties|budget|scheduler|case-memory|keep)"
-    r"(?: ('[^']*'|\w+=\S+|mdy|dmy|sequence|[.,](?= |$)))?"
+    r"--(columns|where|part|preset|time-unit|time-format|date-order|decimal-mark|encoding|ties|budget|scheduler|case-memory|keep)"
+    r"(?: ('[^']*'|\w+!?=\S+|%[%\w]+|(?:mdy|dmy|sequence|excel|[mun]?s|d|ethereum-nft-transfers)\b|[.,](?= |$)))?"
 )
 
 
@@ -123,7 +134,11 @@ def _columns(value: Any) -> dict[str, str]:
         return parse_columns(value)
     if not isinstance(value, Mapping):
         raise ValueError('give a dictionary, such as {"source": "payer", "target": "payee"}')
-    return check_joins({one_of(FIELDS)(field): str(column) for field, column in value.items()})
+    return check_joins({one_of(MAPPED)(field): str(column) for field, column in value.items()})
+
+
+def _conditions(value: Any) -> list[Condition]:
+    return [parse_condition(text(it)) for it in ([value] if isinstance(value, str) else value)]
 
 
 def _accounts(value: Any) -> list[str]:
@@ -188,6 +203,9 @@ def make_reading(given: Mapping[str, Any]) -> Reading:
         columns=optional("columns", given["columns"], _columns) or {},
         preset=optional("preset", given["preset"], one_of(PRESETS)),
         time_unit=optional("time_unit", given["time_unit"], one_of(TIME_UNITS)),
+        time_format=optional("time_format", given["time_format"], lambda it: check_time_format(text(it))),
+        where=checked("where", given["where"], _conditions),
+        part=optional("part", given.get("part"), text),
         time_zone=checked("time_zone", str(given["time_zone"]), parse_time_zone),
         date_order=optional("date_order", given["date_order"], one_of(("mdy", "dmy"))),
         decimal_mark=optional("decimal_mark", given["decimal_mark"], one_of((".", ","))),

@@ -1,6 +1,8 @@
 """`ringwatch.Monitor`."""
 
+import contextlib
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NoReturn, Self
@@ -14,13 +16,15 @@ from monitor.alerts.build import build_alerts
 from monitor.alerts.records import Alert
 from monitor.errors import UsageError
 from monitor.inputs import table
-from monitor.inputs.files import TransactionFile
-from monitor.inputs.mapping import PRESET_TIME_UNITS, REQUIRED, matching_preset
+from monitor.inputs.evidence import find_time_unit
+from monitor.inputs.files import TransactionFile, describe_rejects
+from monitor.inputs.mapping import REQUIRED
+from monitor.inputs.sifting import HeldSightings, sift, without_sides
 from monitor.inputs.table import PARTITION_BITS, future_rows, numbers, to_columns, without_rows
-from monitor.inputs.times import COMPACT_DATE, find_time_unit
+from monitor.inputs.times import COMPACT_DATE
 from monitor.library import arguments
 from monitor.library.arguments import Amount, Duration, PathLike, blaming, checked, optional
-from monitor.library.reading import Reject, read_frame, reported
+from monitor.library.reading import Reject, read_frame, warn_of
 from monitor.scanning.job import check_columns, describe_unrated, needed_fields
 from monitor.units import SECOND, format_duration
 
@@ -64,7 +68,9 @@ class Monitor:
         threads: int | None = None,
         columns: Mapping[str, str | int] | str | None = None,
         preset: str | None = None,
+        where: str | Iterable[str] = (),
         time_unit: str | None = None,
+        time_format: str | None = None,
         time_zone: str = "UTC",
         date_order: str | None = None,
         decimal_mark: str | None = None,
@@ -92,12 +98,12 @@ class Monitor:
             [self._rule], self._crew, lateness_us=self._lateness_us, lookups=self._lookups, past=Past(past_bytes)
         )
         self._keys = {part.strip() for column in self._reading.named.values() for part in column.split("+")}
-        self._keys |= {*self._reading.keep}
-        self._rows, self._is_new = 0, True
+        self._keys |= {*self._reading.keep, *(it.column for it in self._reading.where)}
+        self._rows, self._is_new, self._seen = 0, True, HeldSightings()
         self._needed = needed_fields(self._rule, self._lookups)
         self._unseen = list(self._needed)
 
-    def _open(self, batch: Any) -> tuple[list[str], TransactionFile]:
+    def _open(self, batch: Any) -> TransactionFile:
         try:
             return read_frame(batch, self._reading, expected=sorted(self._keys), as_messages=True)
         except UsageError:
@@ -105,43 +111,49 @@ class Monitor:
                 raise
         return read_frame(batch, self._reading, expected=sorted({*self._keys, *REQUIRED}), as_messages=True)
 
-    def _read(self, batch: Any) -> tuple[table.Table, list[table.Reject]]:
-        """Dictionaries may leave out a key, so one batch of them says little of what the stream has."""
+    def _read(self, batch: Any) -> tuple[table.Table, list[table.Reject], int]:
+        """Dictionaries may leave out a key, so one batch of them says little of what the stream has.
+
+        Also returns how many rows there were.
+        """
         is_records = isinstance(batch, list | tuple)
         if is_records and not batch:
-            return table.SCHEMA.empty_table(), []
+            return table.SCHEMA.empty_table(), [], 0
         with blaming("batch"):
             batch = pa.table(batch) if isinstance(batch, pa.RecordBatchReader) else batch
-            names, file = self._open(batch)
-            if not self._reading.time_unit and (unit := self._time_unit(names, file.table)):
-                self._reading = replace(self._reading, time_unit=unit)
+            rows = (file := self._open(batch)).as_read()
+            if not file.reading.time_unit and self._is_compact(rows):
+                self._reading = replace(self._reading, time_unit=COMPACT_DATE)
                 return self._read(batch)
             if not is_records:
                 check_columns(self._rule, self._lookups, file.columns)
-        if file.table.num_rows:
+        if rows.num_rows:
             self._keys |= {part for column in file.columns.values() for part in column.split("+")}
             self._is_new = False
-            self._unseen = [it for it in self._unseen if not pc.any(pc.not_equal(file.table[it], "")).as_py()]
+            self._unseen = [it for it in self._unseen if not pc.any(pc.not_equal(rows[it], "")).as_py()]
             for field in self._unseen:
                 warnings.warn(
                     f"ringwatch: {self._needed[field]} needs an {field}, and no row has had one. See columns",
                     stacklevel=4,
                 )
-        future = future_rows(file.table, self._max_future_us)
-        return without_rows(file.table, list(future)), file.rejects + list(future.values())
+        future = future_rows(rows, self._max_future_us)
+        return without_rows(rows, list(future)), file.rejects + list(future.values()), sum(map(len, file.lines))
 
-    def _time_unit(self, names: list[str], rows: table.Table) -> str | None:
-        """That of a preset, or `20260105` as a date, if the first rows are all written so."""
-        if self._is_new and rows.num_rows and find_time_unit(pa.array(numbers(rows, "time") / SECOND)) == COMPACT_DATE:
-            return COMPACT_DATE
-        return PRESET_TIME_UNITS.get(matching_preset(names, self._reading) or "")
+    def _is_compact(self, rows: table.Table) -> bool:
+        """Whether the first rows are all written like `20260105`."""
+        if self._is_new and rows.num_rows and not self._reading.time_format:
+            with contextlib.suppress(UsageError):
+                return find_time_unit(pa.array(numbers(rows, "time") / SECOND)) == COMPACT_DATE
+        return False
 
     def _take(self, batch: Any, searching: bool) -> list[Alert]:
         if not self._stream:
             raise RuntimeError("this monitor is closed")
-        rows, rejects = self._read(batch)
+        rows, rejects, count = self._read(batch)
+        self._seen.forget(self._stream.clock - self._lateness_us)
+        rows = without_sides(rows, sift(rows, self._seen))
         positions, first = numbers(rows, "position"), self._rows
-        self._rows += rows.num_rows + len(rejects)
+        self._rows += count
         numbered = rows.set_column(2, "position", pa.array(positions + (first << PARTITION_BITS)))
         columns, found = to_columns(numbered), list[Findings]()
         verdicts = (
@@ -154,7 +166,9 @@ class Monitor:
         rejects += [
             table.Reject(position, "late", detail) for position in positions[np.flatnonzero(verdicts == LATE)].tolist()
         ]
-        self.rejects = reported(sorted(rejects), False, lambda position: position >> PARTITION_BITS, depth=3)
+        self.rejects = [Reject(it.position >> PARTITION_BITS, *it[1:]) for it in sorted(rejects)]
+        counts = Counter(it.reason for it in rejects)
+        warn_of(describe_rejects(rejects, counts, lambda position: f"in row {position >> PARTITION_BITS}"), depth=3)
         return [alert for some in found for alert in build_alerts(some, [self._name], [self._scoring]).records()]
 
     def feed(self, batch: Any) -> list[Alert]:

@@ -33,10 +33,16 @@ class Cases(list[Case]):
 
 def row_numbers(file: TransactionFile, positions: Numbers) -> Numbers:
     """The rows at these positions, from 0. A file's header, comments and empty lines are no rows; a bad one is."""
-    if not file.has_lines:
-        return positions >> PARTITION_BITS
-    every = np.append(numbers(file.table, "position"), np.array([it.position for it in file.rejects], np.int64))
-    return np.searchsorted(np.sort(every), positions)
+    return np.searchsorted(np.sort(np.concatenate(file.lines)), positions >> PARTITION_BITS)
+
+
+def _lines(file: TransactionFile, positions: Numbers) -> dict[str, Any]:
+    if not file.tables[0].name:
+        return {}
+    before, lines = np.array([it.lines_before for it in file.tables]), positions >> PARTITION_BITS
+    tables = np.searchsorted(before, lines) - 1
+    names = {"file": pa.array([it.name for it in file.tables]).take(tables)} if len(before) > 1 else {}
+    return {"line": lines - before[tables]} | names
 
 
 class ScanResult:
@@ -78,9 +84,11 @@ class ScanResult:
 
         `row` is the hop's place in the input, from 0, and `hop` its place in the ring. The other columns are
         `alert_id`, `ring_id`, `length`, `cycle_count`, and the hop's `source`, `target`, `time`, `id`, `amount` and
-        `asset` as they were read. From a file there is also `line`, and with `keep` the struct `kept`.
+        `asset` as they were read. From a file there is also `line`, from several `file`, and with `keep` the struct
+        `kept`.
         """
-        alerts, positions, table = Alerts.joined(self._listed()[0]), self._listed()[1], self._file.table
+        alerts, positions = Alerts.joined(self._listed()[0]), self._listed()[1]
+        table = self._file.having("position", positions)
         lengths = np.diff(alerts.rings.field("accounts").offsets.to_numpy())
         owners = np.repeat(np.arange(len(lengths)), lengths)
         order = np.argsort(numbers(table, "position"))
@@ -92,7 +100,7 @@ class ScanResult:
             "cycle_count": alerts.rings.field("cycle_count").take(owners),
             "hop": np.arange(len(owners)) - (np.cumsum(lengths) - lengths)[owners],
             "row": row_numbers(self._file, positions),
-            **({"line": positions >> PARTITION_BITS} if self._file.has_lines else {}),
+            **_lines(self._file, positions),
             "time": hops["time"].cast(pa.timestamp("us", "UTC")),
         }
         columns |= {name: pc.if_else(pc.equal(hops[name], ""), None, hops[name]) for name in TEXTS}

@@ -8,13 +8,11 @@ from typing import Any
 import numpy as np
 
 from monitor.alerts.casebook import Grouping
-from monitor.inputs.files import TransactionFile, naming, read_transactions
+from monitor.inputs.files import TransactionFile, read_transactions
 from monitor.inputs.mapping import Reading
-from monitor.inputs.table import in_event_order
-from monitor.inputs.text import read_bytes
 from monitor.library import arguments
 from monitor.library.arguments import Amount, Duration, PathLike, blaming, checked, optional
-from monitor.library.reading import read_frame, reported
+from monitor.library.reading import Reject, read_frame, warn_of
 from monitor.library.result import ScanResult, row_numbers
 from monitor.scanning.features import feature_file
 from monitor.scanning.job import Scan, check_columns, judged
@@ -22,12 +20,10 @@ from monitor.web.report import write_report
 
 
 def _read(table: Any, reading: Reading) -> TransactionFile:
-    if isinstance(table, str | os.PathLike):
-        with naming(os.fspath(table)):
-            return read_transactions(read_bytes(os.fspath(table)), reading)
-    _, file = read_frame(table, reading)
-    file.table = in_event_order(file.table)
-    return file
+    paths = table if isinstance(table, list | tuple) and table else [table]
+    if all(isinstance(it, os.PathLike) or (isinstance(it, str) and (it is table or Path(it).exists())) for it in paths):
+        return read_transactions(list(map(os.fspath, paths)), reading)
+    return read_frame(table, reading)
 
 
 def scan(
@@ -53,7 +49,10 @@ def scan(
     scheduler: str | None = None,
     columns: Mapping[str, str | int] | str | None = None,
     preset: str | None = None,
+    where: str | Iterable[str] = (),
+    part: str | None = None,
     time_unit: str | None = None,
+    time_format: str | None = None,
     time_zone: str = "UTC",
     date_order: str | None = None,
     decimal_mark: str | None = None,
@@ -69,8 +68,10 @@ def scan(
 ) -> ScanResult:
     """Find every cycle in a table of transactions, in any order of rows.
 
-    `table` is a path, a table of Arrow, pandas or Polars, or a list of dictionaries. The keywords are the options of
-    `ringwatch scan`; with `count=True` only counts are kept, which is much quicker where there are many alerts. A row
+    `table` is a path or several, a table of Arrow, pandas or Polars, or a list of dictionaries. The keywords are the
+    options of `ringwatch scan`.
+
+    With `count=True` only counts are kept, which is much quicker where there are many alerts. A row
     that cannot be used is warned of and listed in `rejects`. Anything else that is wrong raises `ArgumentError`.
 
     >>> payments = {"from": ["a", "b", "c"], "to": ["b", "c", "a"], "time": [10, 20, 30]}
@@ -97,12 +98,13 @@ def scan(
             alerts.append(some)
             positions.append(found.rows.seen.position[found.hops])
     bad = np.array([reject.position for reject in file.rejects], np.int64)
-    rows = dict(zip(bad.tolist(), row_numbers(file, bad).tolist(), strict=True)) if file.rejects else {}
+    rows = row_numbers(file, bad).tolist() if file.rejects else []
+    warn_of(file.skipped_rows(), depth=2)
     result = ScanResult(
         file,
         job.counts(),
         arguments.in_keywords("\n".join(job.summary(bool(time_unit)))),
-        reported(file.rejects, file.has_lines, rows.__getitem__, depth=2),
+        sorted(Reject(row, *it[1:]) for row, it in zip(rows, file.rejects, strict=True)),
         (alerts, np.concatenate(positions)) if listing else None,
         grouping,
     )
@@ -111,6 +113,6 @@ def scan(
             export(some, None)
     if page:
         with blaming("report"):
-            source = Path(table).name if file.has_lines else "a table"
-            write_report(page, result._ranked, source, file.table.num_rows, len(file.rejects))
+            source = Path(file.tables[0].name).name or "a table"
+            write_report(page, result._ranked, source, file.payments, len(file.rejects))
     return result

@@ -6,7 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,8 @@ from detectors.graphs import Cpu, Indices, Problem, Solver, Totals
 from detectors.streams import Findings, Lookups, Rule, Texts
 from gpu.devices import NoDeviceError, choose
 from monitor.errors import FatalError, UsageError, note
-from monitor.inputs.table import Table, from_bytes, from_texts, numbers, text_buffers, to_bytes
-from monitor.scanning.search import Outcome, scan_table
+from monitor.inputs.table import Table, concatenated, from_bytes, from_texts, numbers, text_buffers, to_bytes
+from monitor.scanning.search import Outcome, scan_tables
 
 _TASKS_PER_THREAD = 8
 _MOST_ROWS_PER_TASK = 250_000
@@ -76,13 +76,31 @@ def _scan_slice(
     data: bytes, context_rows: int, rule: Rule, lookups: Lookups | None, threads: int, counting: bool
 ) -> tuple[list[Findings], Outcome, int]:
     table, outcome = from_bytes(data), Outcome()
-    found = scan_table(table, rule, lookups, outcome, threads=threads, counting=counting, context_rows=context_rows)
-    return list(found), outcome, table.num_rows - context_rows
+    context, own = table.slice(0, context_rows), table.slice(context_rows)
+    found = scan_tables(
+        [own], own.num_rows, rule, lookups, outcome, threads=threads, counting=counting, context=context
+    )
+    return list(found), outcome, own.num_rows
+
+
+def _with_windows(tables: Iterable[Table], size: int, window_us: int) -> Iterator[tuple[Table, int]]:
+    """Slices of `size` rows, each after the window before it; and how many rows that has."""
+    held, start = concatenated([]), 0
+    for table in chain(tables, [None]):
+        if table is not None:
+            held = concatenated([held, table]) if held.num_rows else table
+        while held.num_rows - start >= (1 if table is None else size):
+            times = numbers(held.slice(0, start + 1), "time")
+            old = int(np.searchsorted(times, times[start] - window_us))
+            held, start = held.slice(old), start - old
+            yield held.slice(0, start + size), start
+            start += size
 
 
 def scan_on_cluster(
     address: str,
-    table: Table,
+    tables: Iterable[Table],
+    rows: int,
     rule: Rule,
     lookups: Lookups | None,
     outcome: Outcome,
@@ -91,22 +109,19 @@ def scan_on_cluster(
     progress: Callable[[int], object],
 ) -> Iterator[Findings]:
     """Split by time. Each slice comes with the window before it, which it holds but does not report on."""
-    times = numbers(table, "time")
     with _client(address) as client:
         began, size = (
             time.perf_counter(),
-            min(-(-len(times) // (_slots(client) * _TASKS_PER_THREAD)), _MOST_ROWS_PER_TASK),
+            min(-(-rows // (_slots(client) * _TASKS_PER_THREAD)), _MOST_ROWS_PER_TASK),
         )
 
         def calls() -> Iterator[tuple[Any, ...]]:
-            for start in range(0, len(times), size):
-                context = int(np.searchsorted(times, times[start] - rule.window_us))
-                rows = table.slice(context, start + size - context)
-                yield to_bytes(rows), start - context, rule, _needed(lookups, rows), threads, counting
+            for table, context_rows in _with_windows(tables, size, rule.window_us):
+                yield to_bytes(table), context_rows, rule, _needed(lookups, table), threads, counting
 
-        for findings, part, rows in _in_order(client, _scan_slice, calls()):
+        for findings, part, done in _in_order(client, _scan_slice, calls()):
             outcome.add(part)
-            progress(rows)
+            progress(done)
             yield from findings
         outcome.search_seconds = time.perf_counter() - began
 

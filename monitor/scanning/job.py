@@ -15,13 +15,14 @@ from monitor.alerts.casebook import CaseBook, Grouping
 from monitor.alerts.cases import CaseFile
 from monitor.alerts.scoring import Scoring
 from monitor.errors import UsageError, quote
-from monitor.inputs.files import TransactionFile, skipped_rows
+from monitor.inputs.files import TransactionFile, describe_columns
 from monitor.inputs.lookups import describe_lookups
-from monitor.inputs.table import from_texts, numbers
-from monitor.scanning.search import Outcome, scan_table, stamped
-from monitor.units import DAY, by_length, format_time
+from monitor.inputs.table import Table, from_texts, numbers
+from monitor.scanning.search import Outcome, scan_tables, stamped
+from monitor.units import DAY, SECOND, by_length, format_time
 
 _MANY_TIES = 0.2
+_CODED_FROM = 25_000 * SECOND
 
 
 def needed_fields(rule: Rule, lookups: Lookups | None) -> dict[str, str]:
@@ -53,20 +54,33 @@ class Scan:
     outcome: Outcome = field(default_factory=Outcome)
     _fullness: float = 0
     _unlisted: int = 0
+    _ties: int = 0
+    _has_listed_account: bool = False
+
+    def _observed(self) -> Iterator[Table]:
+        listed = from_texts(self.lookups.accounts) if self.lookups else ()
+        for table in self.file.batches():
+            self._ties += int(np.count_nonzero(np.diff(numbers(table, "time")) == 0))
+            self._has_listed_account = (
+                self._has_listed_account
+                or not len(listed)
+                or any(pc.any(pc.is_in(table[end], listed)).as_py() for end in ("source", "target"))
+            )
+            yield table
 
     def findings(self, counting: bool, progress: Callable[[int], object] = lambda rows: None) -> Iterator[Findings]:
         """Run it, a batch at a time. With `counting` there are none, except for searches that run out of budget."""
-        table, rule, lookups, outcome = self.file.table, self.rule, self.lookups, self.outcome
+        tables, rows, rule, lookups, outcome = self._observed(), self.file.rows, self.rule, self.lookups, self.outcome
         past = None if counting else Past(self.past_bytes)
         if self.scheduler:
             from monitor.scanning.cluster import scan_on_cluster
 
-            table, threads = stamped(table, rule, lookups, past) if past else table, self.threads or 1
-            found = scan_on_cluster(self.scheduler, table, rule, lookups, outcome, threads, counting, progress)
+            tables, threads = stamped(tables, rule, lookups, past) if past else tables, self.threads or 1
+            found = scan_on_cluster(self.scheduler, tables, rows, rule, lookups, outcome, threads, counting, progress)
         else:
             threads = self.threads or usable_cores()
-            found = scan_table(
-                table, rule, lookups, outcome, threads=threads, counting=counting, past=past, progress=progress
+            found = scan_tables(
+                tables, rows, rule, lookups, outcome, threads=threads, counting=counting, past=past, progress=progress
             )
         for some in found:
             self._unlisted += 0 if counting else sum(some.ring_count.tolist()) - len(some.rank)
@@ -76,9 +90,11 @@ class Scan:
     def counts(self) -> dict[str, Any]:
         outcome, counts = self.outcome, self.outcome.counts
         return {
-            "transactions": self.file.table.num_rows - outcome.duplicates,
-            "rejected": len(self.file.rejects),
-            "duplicates": outcome.duplicates,
+            "transactions": self.file.payments - outcome.duplicates,
+            "rejected": self.file.rejected.total(),
+            "skipped": self.file.skipped.total(),
+            "duplicates": outcome.duplicates + self.file.mined_again,
+            "paired": self.file.paired,
             **({"unrated": outcome.unrated.count} if self.lookups and self.lookups.rates is not None else {}),
             "closing_transactions": counts.closing_transactions,
             "rings": min(counts.rings.total(), SATURATED),
@@ -90,25 +106,21 @@ class Scan:
             "search_seconds": round(outcome.search_seconds, 6),
         }
 
-    def _has_no_listed_account(self) -> bool:
-        if not self.lookups or not len(listed := from_texts(self.lookups.accounts)):
-            return False
-        return not any(pc.any(pc.is_in(self.file.table[end], listed)).as_py() for end in ("source", "target"))
-
     def summary(self, unit_was_given: bool, with_counts: bool = True) -> Iterator[str]:
         """What was read and found, and what a user may have overlooked."""
         file, outcome, counts = self.file, self.outcome, self.outcome.counts
-        times = numbers(file.table, "time")
         settled = (("time unit", file.reading.time_unit), ("date order", file.reading.date_order))
-        yield "columns: " + ", ".join(f"{name}={column!r}" for name, column in file.columns.items())
+        yield f"columns: {describe_columns(file.columns)}" + f" (preset {file.reading.preset})" * bool(
+            file.reading.preset
+        )
         yield (
-            f"{len(times):,} transactions from {format_time(int(times[0]))} to {format_time(int(times[-1]))}"
+            f"{file.payments:,} transactions from {format_time(file.first_time)} to {format_time(file.last_time)}"
             + "".join(f", {name} {value}" for name, value in settled if value)
         )
-        yield from file.notes + skipped_rows(file.rejects, file.has_lines) + describe_lookups(self.lookups)
+        yield from file.remarks() + describe_lookups(self.lookups)
         if outcome.unrated.count:
             yield describe_unrated(outcome.unrated.count, outcome.unrated.assets)
-        if self._has_no_listed_account():
+        if not self._has_listed_account:
             yield "hint: none of the accounts that have an owner is in these transactions; are they spelled alike?"
         if outcome.duplicates:
             yield f"{outcome.duplicates:,} repeat an earlier transaction (same id, same content) and count once"
@@ -123,9 +135,16 @@ class Scan:
             yield f"hint: {self._unlisted:,} rings beyond --max-rings are counted, but not listed or scored"
         if self._fullness > 0.5:
             yield "hint: the scores have forgotten some quiet pairs and take them for new; raise --case-memory"
-        if not unit_was_given and file.reading.time_unit == "s" and times[-1] < DAY and len(times) > 100:
-            yield "hint: the times are small numbers, read as seconds; if they count days or steps, give --time-unit"
-        ties = np.count_nonzero(times[1:] == times[:-1]) / len(times)
+        is_dense = file.last_time < DAY and (file.rows > 100 or "step" in file.reading.time_name.lower())
+        is_offset = _CODED_FROM < file.first_time <= file.last_time < 12 * DAY  # as day numbers and yymmdd are
+        if not unit_was_given and file.reading.time_unit == "s" and (is_dense or is_offset):
+            yield (
+                "hint: the times are small numbers, read as seconds; if they count days or steps, give --time-unit, "
+                "and if their digits are dates, --time-format"
+            )
+        if file.reading.preset == "ethereum-token-transfers" and self.rule.same_asset:
+            yield "hint: if these are NFTs, whose id is in value, give --preset ethereum-nft-transfers"
+        ties = self._ties / file.payments
         if self.rule.kind == "temporal" and self.rule.ties == "strict" and ties > _MANY_TIES:
             yield (
                 f"hint: {ties:.0%} of the transactions have the same time as the one before, and equal times cannot "

@@ -1,14 +1,27 @@
-"""Run one rule over a table that is in event order."""
+"""Run one rule over tables that are in event order."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from detectors.streams import DUPLICATE, Counts, Crew, Findings, Lookups, Past, Rule, Stream, Unrated, warm_up
-from monitor.inputs.table import Table, to_columns, with_stamps
+from detectors.streams import (
+    DUPLICATE,
+    Columns,
+    Counts,
+    Crew,
+    Findings,
+    Lookups,
+    Past,
+    Rule,
+    Stream,
+    Transaction,
+    Unrated,
+    warm_up,
+)
+from monitor.inputs.table import SCHEMA, Table, to_columns, with_stamps
 
 _LEAST_ROWS, _MOST_ROWS = 4096, 65_536  # in a batch
 _MOST_RINGS = 1 << 18  # that a batch may list
@@ -31,16 +44,21 @@ class Outcome:
             self.unrated.name(asset)
 
 
-def stamped(table: Table, rule: Rule, lookups: Lookups | None, past: Past) -> Table:
-    """For searches of its slices, which cannot see the past before them."""
+def _slices(tables: Iterable[Table], size: int) -> Iterator[Table]:
+    return (table.slice(start, size) for table in tables for start in range(0, table.num_rows, size))
+
+
+def stamped(tables: Iterable[Table], rule: Rule, lookups: Lookups | None, past: Past) -> Iterator[Table]:
+    """For searches of slices, which cannot see the past before them."""
     with closing(Crew(1)) as crew:
         stream = Stream([rule], crew, lookups=lookups, past=past)
-        slices = (to_columns(table.slice(start, _MOST_ROWS)) for start in range(0, table.num_rows, _MOST_ROWS))
-        return with_stamps(table, np.concatenate([stream.fill(columns).stamps for columns in slices]))
+        for table in _slices(tables, _MOST_ROWS):
+            yield with_stamps(table, stream.fill(to_columns(table)).stamps)
 
 
-def scan_table(
-    table: Table,
+def scan_tables(
+    tables: Iterable[Table],
+    rows: int,
     rule: Rule,
     lookups: Lookups | None,
     outcome: Outcome,
@@ -48,22 +66,20 @@ def scan_table(
     threads: int,
     counting: bool,
     past: Past | None = None,
-    context_rows: int = 0,
+    context: Table = None,
     progress: Callable[[int], object] = lambda rows: None,
 ) -> Iterator[Findings]:
-    """Yield each batch's findings and fill in `outcome`. The first `context_rows` rows only fill the window."""
+    """Yield each batch's findings and fill in `outcome`. The `context` comes first, and only fills the window."""
     with closing(Crew(threads)) as crew:
         warm_up(crew, counting)
         if past:
-            Stream([rule], crew, past=Past(0)).fill(to_columns(table.slice(0, 1)))
-        context = to_columns(table.slice(0, context_rows))
+            Stream([rule], crew, past=Past(0)).fill(Columns.of([Transaction(0, 0, 0, "a", "b")]))
+        history = to_columns(SCHEMA.empty_table() if context is None else context)
         if lookups:
-            Lookups().seen(context[:0])
-        stream = Stream([rule], crew, counting=counting, lookups=lookups, past=past, history=[context])
+            Lookups().seen(history[:0])
+        stream = Stream([rule], crew, counting=counting, lookups=lookups, past=past, history=[history])
         most = _MOST_ROWS if counting else min(_MOST_RINGS // max(rule.max_rings, 1), _MOST_ROWS)
-        size = max(min(table.num_rows // 16, most), _LEAST_ROWS)
-        for start in range(context_rows, table.num_rows, size):
-            columns = to_columns(table.slice(start, size))
+        for columns in map(to_columns, _slices(tables, max(min(rows // 16, most), _LEAST_ROWS))):
             began, found = time.perf_counter(), list[Findings]()
             verdicts = stream.feed(columns, report=found.append).verdicts
             outcome.search_seconds += time.perf_counter() - began

@@ -12,7 +12,7 @@ REJECT_REASONS = (
     *("unreadable", "oversized", "too_deep", "unknown_schema", "missing_field", "bad_type", "bad_text", "bad_time"),
     *("bad_amount", "negative_amount", "bad_sequence", "update", "delete", "future", "late"),
 )
-SKIP_REASONS = ("duplicate", "tombstone", "unchanged")
+SKIP_REASONS = ("duplicate", "left_out", "tombstone", "unchanged")
 SWEEP_OUTCOMES = ("complete", "cut_off", "failed")
 SEARCH_OUTCOMES = ("finished", "timed_out", "no_room")
 

@@ -3,9 +3,18 @@
 from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, Field, SecretStr, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_validator
 
-from monitor.inputs.mapping import FIELDS, PRESETS, MessageLayout, Reading, check_joins, check_keep
+from monitor.inputs.mapping import (
+    MAPPED,
+    MessageLayout,
+    Reading,
+    check_joins,
+    check_keep,
+    check_time_format,
+    parse_condition,
+)
+from monitor.inputs.presets import PRESETS
 from monitor.settings.fields import Count, ExistingFile, LocalPath, Name, Secret, Section, Servers, Size, Topic, Url
 from monitor.settings.security import Sasl, Tls
 from monitor.units import parse_encoding, parse_time_zone
@@ -25,8 +34,8 @@ class Registry(Section):
 
 
 def _known_fields(columns: dict[str, str]) -> dict[str, str]:
-    if unknown := sorted(set(columns) - set(FIELDS)):
-        raise ValueError(f"{unknown[0]!r} is not a field: choose from {', '.join(FIELDS)}")
+    if unknown := sorted(set(columns) - set(MAPPED)):
+        raise ValueError(f"{unknown[0]!r} is not a field: choose from {', '.join(MAPPED)}")
     return check_joins(columns)
 
 
@@ -36,17 +45,26 @@ def _known_preset(name: str) -> str:
     return name
 
 
+def _conditions(texts: list[str]) -> list[str]:
+    return [text for text in texts if parse_condition(text)]
+
+
 class _Mapped(Section):
     preset: Annotated[str, AfterValidator(_known_preset)] | None = None
     columns: Annotated[dict[str, Name], AfterValidator(_known_fields)] = {}  # noqa: RUF012
-    time_unit: Literal["s", "ms", "us", "ns", "d"] | None = None
+    where: Annotated[
+        list[str], BeforeValidator(lambda it: [it] if isinstance(it, str) else it), AfterValidator(_conditions)
+    ] = []  # noqa: RUF012
+    time_unit: Literal["s", "ms", "us", "ns", "min", "h", "d", "excel"] | None = None
+    time_format: Annotated[str, AfterValidator(check_time_format)] | None = None
     time_zone: Annotated[str, AfterValidator(parse_time_zone)] = "UTC"
     date_order: Literal["mdy", "dmy"] | None = None
     decimal_mark: Literal[".", ","] | None = None
     keep: Annotated[list[str], AfterValidator(check_keep)] = []  # noqa: RUF012
 
     def reading(self) -> Reading:
-        return Reading(**self.model_dump(include=set(Reading.__dataclass_fields__)))
+        given = self.model_dump(include=set(Reading.__dataclass_fields__) - {"where"})
+        return Reading(**given, where=list(map(parse_condition, self.where)))
 
 
 class KafkaSource(KafkaConnection, _Mapped):
@@ -55,7 +73,7 @@ class KafkaSource(KafkaConnection, _Mapped):
     topic: Topic
     group_id: Name = "ringwatch"
     mode: Literal["single", "replicated", "sharded"] = "single"
-    format: Literal["json", "avro", "protobuf"] = "json"
+    format: Literal["json", "avro", "protobuf", "iso20022"] = "json"
     envelope: Literal["none", "debezium"] = "none"
     decimal_scale: Annotated[int, Field(ge=0, le=99)] | None = None
     registry: Registry | None = None
@@ -67,7 +85,9 @@ class KafkaSource(KafkaConnection, _Mapped):
 
     @model_validator(mode="after")
     def _has_registry(self) -> Self:
-        if self.format != "json" and not self.registry:
+        if self.format == "iso20022" and (self.envelope != "none" or self.decimal_scale is not None or self.preset):
+            raise ValueError('format = "iso20022" takes no envelope, decimal_scale or preset')
+        if self.format in ("avro", "protobuf") and not self.registry:
             raise ValueError(f'format = "{self.format}" needs a [source.registry] with a url')
         return self
 
@@ -76,6 +96,7 @@ class FileSource(_Mapped):
     kind: Literal["file"]
     path: ExistingFile
     encoding: Annotated[str, AfterValidator(parse_encoding)] | None = None
+    part: Name | None = None
     follow: bool = True
 
 

@@ -11,10 +11,9 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from monitor.errors import UsageError
-from monitor.inputs.files import naming
-from monitor.inputs.text import read_bytes, to_utf8
+from monitor.errors import UsageError, naming
 from monitor.settings.model import Settings
+from monitor.settings.text import parse_file
 
 _PREFIX = "RINGWATCH_"
 _SERVICE_LINK = re.compile(r"(\w+_)?(SERVICE_HOST|SERVICE_PORT\w*|PORT(_\d+_\w+)?)")  # set by Kubernetes
@@ -101,7 +100,7 @@ def validate(tree: dict[str, Any], folder: Path, environment: Mapping[str, str] 
 
 def _read_tree(path: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(to_utf8(read_bytes(path), None, []).decode())
+        return parse_file(path, tomllib.loads)
     except tomllib.TOMLDecodeError as error:
         raise UsageError(f"not valid TOML: {error}") from None
 

@@ -9,9 +9,9 @@ from typing import Any
 import msgspec
 
 from monitor.alerts.scoring import NAMED, SIGNALS, Scoring
-from monitor.errors import UsageError, quote
-from monitor.inputs.files import naming
-from monitor.inputs.text import read_bytes, to_utf8
+from monitor.errors import UsageError, naming, quote
+from monitor.inputs.packing import read_bytes
+from monitor.inputs.text import to_utf8
 
 FORMAT = 1
 

@@ -188,9 +188,8 @@ def complete(database: Database, block: int, stamped: Table, rows: int) -> None:
 
 
 def delete_shard(database: Database, shard: int) -> None:
-    database.execute("DELETE FROM blocks WHERE shard = ?", (shard,))
-    database.execute("DELETE FROM past WHERE shard = ?", (shard,))
-    database.execute("DELETE FROM shards WHERE shard = ?", (shard,))
+    for table in ("blocks", "past", "sightings", "shards"):
+        database.execute(f"DELETE FROM {table} WHERE shard = ?", (shard,))
     database.execute("DELETE FROM meta WHERE key = ?", (f"history {shard}",))
 
 

@@ -90,6 +90,9 @@ CREATE TABLE captured_rows (
     PRIMARY KEY (shard, id, content)
 ) WITHOUT ROWID;
 CREATE INDEX captured_rows_by_age ON captured_rows (shard, seen_at);
+CREATE TABLE sightings (shard INTEGER NOT NULL, key INTEGER NOT NULL, time INTEGER NOT NULL, number INTEGER NOT NULL);
+CREATE INDEX sightings_by_key ON sightings (key);
+CREATE INDEX sightings_by_time ON sightings (shard, time);
 CREATE TABLE block_starts (
     block INTEGER PRIMARY KEY REFERENCES blocks ON DELETE CASCADE, min_time INTEGER NOT NULL,
     rows_through INTEGER NOT NULL

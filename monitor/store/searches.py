@@ -22,7 +22,7 @@ class Search(msgspec.Struct, omit_defaults=True):
     rule: Rule | None = None
     owned: frozenset[int] | None = None
     transactions: list[Transaction] = []
-    triggers: list[tuple[int, int, int]] = []  # each one's time, position and place
+    triggers: list[tuple[int, int, int, int]] = []  # each one's time, position, checksum and place
     between: tuple[Offsets, Offsets] | None = None  # for a takeover
 
 

@@ -49,7 +49,7 @@ def test_a_wheel_built_from_a_git_url_runs_the_demo_and_the_manuals_python(tmp_p
         daemon = subprocess.Popen(command, cwd=tmp_path, env=environment, stdout=out)
     try:
         assert wait_for(lambda: json_lines((tmp_path / "out").read_text()), "an alert", 300)[0]["rule"] == "round-trip"
-        assert "drawRing" in fetch(f"http://127.0.0.1:{port}/")[1]
+        assert "drawCase" in fetch(f"http://127.0.0.1:{port}/")[1]
     finally:
         daemon.terminate()
     assert daemon.wait(60) == 0

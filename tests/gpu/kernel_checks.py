@@ -60,9 +60,7 @@ def test_random_multigraphs_match_the_naive_reference(runtime, engine, budget):
 def test_published_counts_with_room_and_in_chunks(runtime, engine, name, tight):
     case = json.loads((SHARED / "expected.json").read_text())[name]
     args = build_parser().parse_args(case["args"])
-    problem = read_graph(str(SHARED / args.file), Reading(), []).circuit_problem(
-        args.min_length, args.max_length, False
-    )
+    problem = read_graph(SHARED / args.files[0], Reading(), []).circuit_problem(args.min_length, args.max_length, False)
     for budget in (ROOMY, tight):
         counts = Gpu(runtime, engine, budget).count(problem).by_length
         assert counts.total() == case["expect"]["circuits"]

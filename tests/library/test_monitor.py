@@ -26,7 +26,7 @@ def test_batches_of_any_kind_and_size_give_the_alerts_of_scan_also_across_a_rest
     rng, options = random.Random(seed), RULE | {"ties": "sequence"}
     payments = [it | {"id": None, "time": it["time"] // 5 * 5} for it in random_payments(seed, 2000)]
     with no_warning(), ringwatch.Monitor(**options) as before, ringwatch.Monitor(**options) as after:
-        after.fill(payments[900:1000])
+        after.fill(payments[:1000])
         alerts = fed(rng, before, payments[:1000]) + fed(rng, after, payments[1000:])
     assert alerts == ringwatch.scan(payments, **options).alerts and len(alerts) > 100
     with pytest.raises(RuntimeError, match="closed"):

@@ -67,8 +67,11 @@ def test_any_table_gives_what_the_command_prints_and_rings_that_join_back(kind, 
 @pytest.mark.parametrize("name", ["college-temporal-10h", "eth-sequence-1h", "punks-same-token-30d"])
 def test_public_data_has_its_counts_as_a_path_and_as_pandas_and_polars_read_it(name):
     args = vars(build_parser().parse_args(CASES[name]["args"]))
-    options = {key: args[key] for key in inspect.signature(ringwatch.scan).parameters if key in args}
-    path, options = SHARED / args["file"], options | {"window": timedelta(microseconds=args["window"]), "count": True}
+    options = {key: args[key] for key in inspect.signature(ringwatch.scan).parameters if args.get(key) is not None}
+    path, options = (
+        SHARED / args["files"][0],
+        options | {"window": timedelta(microseconds=args["window"]), "count": True},
+    )
     if path.suffix == ".txt":
         tables = (
             pd.read_csv(path, sep=" ", header=None),
@@ -156,11 +159,12 @@ def test_an_error_names_the_argument(given, argument, words):
 def test_the_keywords_are_the_options_of_the_command_with_the_same_defaults():
     options = vars(build_parser().parse_args(["scan", "f", "--rule", "temporal", "--window", "1s"]))
     keywords = {name: it.default for name, it in inspect.signature(ringwatch.scan).parameters.items()}
-    assert set(options) ^ set(keywords) == {"file", "table", "handler", "cases"}
+    assert set(options) ^ set(keywords) == {"files", "table", "handler", "cases"}
     assert {name for name in keywords if (options.get(name) or None) != (keywords[name] or None)} == {
         "table",
         "rule",
         "window",
+        "scoring",
     }
 
 

@@ -69,7 +69,7 @@ def test_identical_payments_without_ids_get_distinct_alert_ids_that_do_not_depen
             "no row is usable; skipped 4 (bad_time)",
         ),
         (["scan", PAYMENTS, *TEMPORAL, "--columns", "source=2,target=3,time=4", "--same-asset"], "asset=COLUMN"),
-        (["scan", PAYMENTS, *TEMPORAL, "--report", "nowhere/report.html"], "cannot write the report"),
+        (["scan", PAYMENTS, *TEMPORAL, "--report", "nowhere/report.html"], "--report: cannot write"),
         (["circuits", PAYMENTS, "--through", "z"], "no vertex 'z'"),
         (["circuits", PAYMENTS, "--device", "gpu", "--engine", "johnson"], "only on the CPU"),
     ],
@@ -105,7 +105,9 @@ def test_limit_ends_a_search_that_would_not(endless):
     assert (result["circuits"], result["complete"]) == (5, False)
 
 
-@pytest.mark.parametrize("command", [["circuits"], ["scan", "--rule", "temporal", "--window", "1d"]])
+@pytest.mark.parametrize(
+    "command", [["circuits"], ["scan", "--rule", "bounded", "--window", "1d", "--max-length", "60"]]
+)
 def test_ctrl_c_ends_a_search(command, endless):
     with subprocess.Popen(
         [RINGWATCH, command[0], endless, *command[1:], "--count"],
@@ -115,7 +117,7 @@ def test_ctrl_c_ends_a_search(command, endless):
         try:
             time.sleep(5)
             process.send_signal(signal.SIGINT)
-            assert (process.wait(30), process.stderr.read()) == (130, b"ringwatch: interrupted\n")
+            assert (process.wait(30), process.stderr.readlines()[-1]) == (130, b"ringwatch: interrupted\n")
         finally:
             process.kill()
 

@@ -121,7 +121,7 @@ def test_a_store_that_release_1_0_wrote_goes_on_whole(release_1_0, daemons, http
     daemon.stop()
     assert len(daemon.alerts) == 4 and daemon.dead_letters() == []
     assert {it.get("supersedes"): it["ring_count"] for it in alerts[2:]} == {None: 1, cut["id"]: 2**27}
-    noticed = [json.loads(body)["case"]["id"] for _, _, body in http_peer.requests]
+    noticed = [json.loads(body)["case"]["id"] for _, _, body in http_peer.requests if b'"escalation"' not in body]
     assert sorted(noticed) == sorted(name for (name,) in daemon.query("SELECT id FROM cases"))
     assert {name for (name,) in cases} < set(noticed) and len(noticed) == 3
 

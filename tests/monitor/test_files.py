@@ -137,7 +137,7 @@ def test_each_variant_gives_the_transactions_of_the_clean_file(name):
         (CLEAN.replace("007", '"007'), "line 2 opens a quote"),
         ("a b\n", "fewer than 3 columns"),
         ("\n# nothing\n", "no rows"),
-        (b"PK\3\4", "zip archive"),
+        (b"PK\3\4", "zip archive is damaged"),
         (parquet()[:-9], "damaged"),
     ],
 )

@@ -11,10 +11,12 @@ from google.protobuf import descriptor_pb2
 
 from monitor.inputs import framing
 from monitor.inputs.debezium import Change
-from monitor.inputs.messages import MessageDecoder, Messages
+from monitor.inputs.envelopes import Messages
+from monitor.inputs.messages import MessageDecoder
 from monitor.service.metrics import REJECT_REASONS
 from monitor.settings.connections import KafkaSource
 from monitor.units import format_time
+from tests.monitor.inputs.samples import hops, pacs008
 from tests.monitor.test_files import mutated
 
 ROW = {"id": 1, "source": "a", "target": "b", "time": 1_700_000_000, "amount": "12.50"}
@@ -58,7 +60,7 @@ def test_a_large_batch_reads_as_its_messages_do_one_by_one():
     usual = b'{"memo":"\\"amount\\": 1}","from":{"no":7},"target":"\\u00e9","time":1700000000.25, "amount": 1.10}'
     halves = [b'{"memo":"}', b'{"}', usual + usual]
     for odd in [[], halves, *([mutated(rng, usual)] for _ in range(300))]:
-        table, rejects, _ = decode([usual] * 400 + odd, columns=columns)
+        table, rejects, _, *_ = decode([usual] * 400 + odd, columns=columns)
         singles = [decode([message], columns=columns).table.to_pylist() for message in [usual, *odd]]
         assert len(rejects) == singles.count([])
         assert [row | {"position": 0} for row in table.slice(399).to_pylist()] == [
@@ -91,7 +93,7 @@ def test_debezium_says_what_brought_each_row_and_accounts_for_the_rest():
         None,
         {"schema": None, "payload": None},
     ]
-    table, rejects, tombstones = decode(events, envelope="debezium")
+    table, rejects, tombstones, *_ = decode(events, envelope="debezium")
     assert table["amount"].to_pylist() == ["12.50", "12.500", "12.50", "1", "12.50"]
     assert table["change"].to_pylist() == [Change.INSERT, Change.SNAPSHOT, Change.REPEAT, Change.UPDATE, Change.UPSERT]
     assert ([reject.reason for reject in rejects], tombstones) == (["delete", "delete", "unreadable", "unreadable"], 2)
@@ -169,9 +171,31 @@ def test_every_damaged_message_is_a_row_a_reject_or_a_skip(kind, monkeypatch):
         messages += [
             ROW | {rng.choice([*ROW, "sequence", "asset"]): rng.choice(odd)} for _ in range(rng.choice([0, 1, 9]))
         ]
-        table, rejects, skipped = decode(messages, **options)
+        table, rejects, skipped, *_ = decode(messages, **options)
         assert table.num_rows + len(rejects) + skipped == len(messages)
         assert {reject.reason for reject in rejects} <= set(REJECT_REASONS)
         assert all(format_time(time) for time in table["time"].to_pylist())
         kept += table.num_rows
     assert kept > 20
+
+
+def test_conditions_failures_and_coded_times_in_messages():
+    messages = [ROW | {"state": {"code": it}} for it in ("Booked", "declined", None)] + [b"{"]
+    decoded = decode(messages, where="state.code=booked")
+    assert (decoded.table.num_rows, decoded.left_out, len(decoded.rejects)) == (1, 2, 1)
+    sent = {"from_address": "a", "to_address": "b", "block_timestamp": 5, "hash": "0x1"}
+    decoded = decode([sent | {"receipt_status": it} for it in (0, 1, None)], preset="ethereum-transactions")
+    assert (decoded.table.num_rows, decoded.left_out) == (2, 1)
+    decoded = decode([ROW | {"date": it} for it in (20250131, 20250131220000, 950130)], columns={"time": "date"})
+    assert hops(decoded.table, "time") == ["a>b 2025-01-31T00:00:00Z", "a>b 2025-01-31T22:00:00Z"]
+    assert "time_format" in decoded.rejects[0].detail
+
+
+def test_a_message_may_carry_several_payments_and_a_bad_one_is_a_dead_letter_by_itself():
+    rows = [ROW, ROW | {"amount": "x"}, ROW | {"source": "c"}]
+    transfers = pacs008((1, "a", "b", 5), (2, "a", "b", "x"), (3, "c", "b", 5)).encode()
+    for message, form in (({"data": rows}, "json"), (json.dumps(rows).encode(), "json"), (transfers, "iso20022")):
+        decoded = decode([b"<", message], format=form)
+        assert hops(decoded.table) == ["a>b", "c>b"] and decoded.table["position"].to_pylist() == [1, 1]
+        assert [it[:2] for it in decoded.rejects] == [(0, "unreadable"), (1, "bad_amount")]
+        assert decode([decoded.originals[1][0].replace(b'"x"', b"1")], format=form).table.num_rows == 1

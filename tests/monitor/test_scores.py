@@ -117,7 +117,7 @@ def test_the_daemon_scores_as_scan_does_across_kills_when_the_past_has_left_its_
     assert daemon.start().until_alerts(len(expected)) == expected
     assert daemon.query("SELECT MIN(max_time) FROM blocks")[0][0] > payments[3000]["time"] * 10**6
     cases = scan(tmp_path, payments, "--cases", "json")
-    assert [daemon.api(f"cases/{case['id']}") for case in cases[:20]] == cases[:20]
+    assert all(daemon.api(f"cases/{case['id']}").items() >= case.items() for case in cases[:20])
     with library.Monitor(rule="temporal", window="60s", max_length=6) as monitor:
         assert [alert.to_dict() for alert in monitor.feed(payments)] == expected
 

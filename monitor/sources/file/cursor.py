@@ -66,12 +66,12 @@ class Cursor:
         """The file that was being read, even if it has been renamed since; or else the one that has its name."""
         path, mark = self._settings.path, self._mark
         if mark and (old := renamed(path, mark.inode)):
-            tail = Tail(old, self._settings.encoding)
+            tail = Tail(old, self._reading)
             with contextlib.suppress(UsageError):
                 if tail.is_at(mark):
                     return tail
             tail.close()
-        return Tail(path, self._settings.encoding)
+        return Tail(path, self._reading)
 
     def _whole(self, tail: Tail, data: bytes) -> Stretch:
         return parse(tail.decoded(data), self.first - line_in_file(self.first) + 1, self._reading)

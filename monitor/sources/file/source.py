@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 from monitor.engine.delivery import Delivery
 from monitor.engine.pipeline import Pipeline
-from monitor.errors import UsageError
-from monitor.inputs.files import naming
+from monitor.errors import UsageError, naming
 from monitor.inputs.table import PARTITION_BITS, Reject, Table, future_rows, without_rows
 from monitor.service import logs
+from monitor.service.metrics import Metrics
 from monitor.settings.connections import FileSource
 from monitor.sources.file.cursor import Cursor
 from monitor.sources.file.tail import Tail, line_in_file
@@ -24,8 +24,8 @@ _BATCH_ROWS = 8192
 class File:
     sweeps, replayable = True, None
 
-    def __init__(self, settings: FileSource, max_future_us: int) -> None:
-        self._settings, self._max_future_us = settings, max_future_us
+    def __init__(self, settings: FileSource, max_future_us: int, metrics: Metrics) -> None:
+        self._settings, self._max_future_us, self._metrics = settings, max_future_us, metrics
         self._tail: Tail | None = None
         self._reading = asyncio.Lock()
 
@@ -51,6 +51,7 @@ class File:
             start, stop = self._cursor.rows_done, self._cursor.rows_done + _BATCH_ROWS
             table, rejects = stretch.table.slice(start, _BATCH_ROWS), stretch.rejects * (stop >= stretch.table.num_rows)
             delivery = await asyncio.to_thread(self._delivery, table, rejects, stretch.text)
+            self._metrics.skipped.labels("left_out").inc(len(stretch.left_out) * (stop >= stretch.table.num_rows))
             delivery.offsets, delivery.notes = self._cursor.advance(stretch, stop)
             await self._pipeline.put(delivery)
 
@@ -96,7 +97,7 @@ class File:
 
     async def _move_on(self, old: Tail) -> Tail:
         """To the file that now has the name. An editor saves by putting a changed copy there, which is no new file."""
-        new = Tail(self._settings.path, self._settings.encoding)
+        new = Tail(self._settings.path, self._settings.reading())
         async with self._reading:
             is_copy = line_in_file(self._cursor.first) > 1 and await asyncio.to_thread(self._cursor.recognises, new)
         if not is_copy:

@@ -7,9 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from monitor.inputs.delimited import BROKEN_QUOTES
-from monitor.inputs.files import is_document, read_transactions
-from monitor.inputs.mapping import Reading
-from monitor.inputs.table import PARTITION_BITS, SCHEMA, Reject, Table, numbers
+from monitor.inputs.files import read_transactions
+from monitor.inputs.mapping import FIELDS, REQUIRED, Reading
+from monitor.inputs.packing import PARQUET
+from monitor.inputs.table import PARTITION_BITS, SCHEMA, Numbers, Reject, Table, in_event_order, numbers
 
 HEAD_ROWS = 50
 
@@ -22,6 +23,7 @@ class Context(msgspec.Struct, frozen=True):
 
     head: str = ""  # the title, the header and a few rows
     settled: dict[str, str] = {}
+    columns: dict[str, str] = {}  # those whose choice may have depended on the values
 
     def resembles(self, text: bytes) -> bool:
         """Whether most of the first lines are as they were. A new file shares at most a title and a header."""
@@ -37,6 +39,7 @@ class Stretch:
     first_line: int
     end_line: int
     after: Context
+    left_out: Numbers  # the lines that a condition has excluded
 
     def text(self, line: int) -> bytes:
         return b"".join(self.lines[line - self.first_line : line - self.first_line + 1])
@@ -44,20 +47,23 @@ class Stretch:
     def part(self, first: int, end: int) -> "Stretch":
         lines = numbers(self.table, "position") >> PARTITION_BITS
         rejects = [reject for reject in self.rejects if first <= reject.position >> PARTITION_BITS < end]
-        return replace(self, table=self.table.filter((first <= lines) & (lines < end)), rejects=rejects, end_line=end)
+        table, left_out = self.table.filter((first <= lines) & (lines < end)), self.left_out[self.left_out >= first]
+        return replace(self, table=table, rejects=rejects, end_line=end, left_out=left_out[left_out < end])
 
 
 def parse(text: bytes, first_line: int, given: Reading, before: Context | None = None) -> Stretch:
     """`text` is UTF-8 that starts at `first_line`, or a whole document."""
-    before, lines = before or Context(), [] if is_document(text) else text.splitlines()
+    before, lines = before or Context(), [] if (is_document := text.startswith(PARQUET)) else text.splitlines()
     head, end_line = before.head.encode(), first_line + len(lines)
-    if not is_document(text) and not any(line.strip() and not line.startswith(b"# ") for line in lines):
-        return Stretch(SCHEMA.empty_table(), [], lines, first_line, end_line, before)
+    if not is_document and not any(line.strip() and not line.startswith(b"# ") for line in lines):
+        return Stretch(SCHEMA.empty_table(), [], lines, first_line, end_line, before, np.empty(0, np.int64))
     open_names = [name for name in _SETTLED if not getattr(given, name)]
-    reading = replace(given, encoding="utf-8", lenient=True, **{name: before.settled.get(name) for name in open_names})  # type: ignore[arg-type]
+    reading = replace(given, **{name: before.settled.get(name) for name in open_names})  # type: ignore[arg-type]
+    reading = replace(reading, encoding="utf-8", lenient=True, part=None, guessed=before.columns)
     file, skipped = read_transactions(head + text, reading), head.count(b"\n")
-    shift, positions = first_line - 1 - skipped << PARTITION_BITS, numbers(file.table, "position")
-    rows = np.sort(np.append(positions, np.array([it.position for it in file.rejects], np.int64)) >> PARTITION_BITS)
+    table, rows = in_event_order(file.as_read()), np.concatenate([np.empty(0, np.int64), *file.lines])
+    shift, positions = first_line - 1 - skipped << PARTITION_BITS, numbers(table, "position")
+    read = np.append(positions, np.array([it.position for it in file.rejects], np.int64)) >> PARTITION_BITS
     broken = {
         (it.position >> PARTITION_BITS) - 1 - skipped for it in file.rejects if it.detail.startswith(BROKEN_QUOTES)
     }
@@ -66,19 +72,21 @@ def parse(text: bytes, first_line: int, given: Reading, before: Context | None =
         """Without an open quote, which would run on into what is put after them."""
         return b"".join(line * (index not in broken) + b"\n" for index, line in enumerate(lines[:count]))
 
-    if is_document(text):
+    if is_document:
         end_line = first_line + int(rows.max(initial=0))
     elif len(rows) <= 2 * HEAD_ROWS and len(head) + len(text) < _HEAD_BYTES:
         head += first_lines(len(lines))
     elif head.count(b"\n") < HEAD_ROWS < len(rows) or (not head and len(rows)):
         head += first_lines(max(rows[min(HEAD_ROWS, len(rows) - 1)] - 1 - skipped, 0))
     settled = {name: value for name in open_names if len(positions) and (value := getattr(file.reading, name))}
+    chosen = {name: column for name, column in file.columns.items() if name in REQUIRED or name not in FIELDS}
     whole = Stretch(
-        file.table.set_column(2, "position", pa.array(positions + shift)),
+        table.set_column(2, "position", pa.array(positions + shift)),
         [reject._replace(position=reject.position + shift) for reject in file.rejects],
         lines,
         first_line,
         end_line,
-        Context(head.decode(), before.settled | settled),
+        Context(head.decode(), before.settled | settled, chosen if len(positions) else before.columns),
+        np.setdiff1d(rows, read, assume_unique=True) + (shift >> PARTITION_BITS),
     )
     return whole.part(first_line, end_line) if skipped else whole

@@ -9,8 +9,11 @@ from typing import BinaryIO
 
 import msgspec
 
-from monitor.inputs.files import is_document
-from monitor.inputs.text import is_plain_text, to_utf8, unzipped
+from monitor.inputs.formats import PROBE_BYTES, as_lines, is_lines
+from monitor.inputs.guessing import expected_of
+from monitor.inputs.mapping import Reading
+from monitor.inputs.packing import PARQUET, is_packed
+from monitor.inputs.text import is_plain_text, to_utf8
 
 LINE_BITS = 30
 """A line's place in the stream is its number, plus this many bits' worth for each file before it."""
@@ -64,9 +67,10 @@ class Bookmark(msgspec.Struct, frozen=True):
 class Tail:
     """It stays on the file that it has opened, also when that is renamed. Offsets count bytes of the text."""
 
-    def __init__(self, path: Path, encoding: str | None) -> None:
+    def __init__(self, path: Path, reading: Reading) -> None:
         self._file: BinaryIO = path.open("rb")
-        self._encoding, self._text, self._version = encoding, b"", (-1, -1)
+        self._reading, self._text, self._version = reading, b"", (-1, -1)
+        self._judged: tuple[tuple[int, int], bool] = (-1, -1), True
         self.inode = os.fstat(self._file.fileno()).st_ino
 
     @property
@@ -76,25 +80,31 @@ class Tail:
 
     @property
     def _is_plain(self) -> bool:
-        """Or else it is gzip or UTF-16, which can only be read from the start."""
-        start = os.pread(self._file.fileno(), _PROBE_BYTES, 0)
-        return start.startswith(b"PAR1") or is_plain_text(start, self._encoding)
+        """Or else it has to be unpacked, decoded or turned into lines, and so can only be read from the start."""
+        if self._judged[0] != (version := self.version):
+            start, reading = os.pread(self._file.fileno(), PROBE_BYTES, 0), self._reading
+            is_text = not start.startswith(PARQUET) and not is_packed(start) and is_plain_text(start, reading.encoding)
+            self._judged = (
+                version,
+                start.startswith(PARQUET) or (is_text and is_lines(start, reading, expected_of(reading))),
+            )
+        return self._judged[1]
 
     @property
     def is_document(self) -> bool:
-        return is_document(self.read(0, _PROBE_BYTES))
+        return self.read(0, len(PARQUET)) == PARQUET
 
     def read(self, offset: int = 0, most: int | None = None) -> bytes:
         if self._is_plain:
             return _read(self._file, offset, most)
         if self._version != (version := self.version):
-            data = unzipped(_read(self._file, 0, None))
-            self._version, self._text = version, data if data.startswith(b"PAR1") else to_utf8(data, self._encoding, [])
+            text = as_lines(_read(self._file, 0, None), self._reading, expected_of(self._reading))
+            self._version, self._text = version, text
         return self._text[offset : None if most is None else offset + most]
 
     def decoded(self, data: bytes) -> bytes:
         """What `read` gave, as UTF-8 unless it is Parquet."""
-        return to_utf8(data, self._encoding, []) if self._is_plain and not data.startswith(b"PAR1") else data
+        return to_utf8(data, self._reading.encoding, []) if self._is_plain and not data.startswith(PARQUET) else data
 
     def bookmark(self, offset: int) -> Bookmark:
         before = self.read(max(offset - _PROBE_BYTES, 0), min(offset, _PROBE_BYTES))

@@ -7,8 +7,9 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from monitor.inputs.envelopes import Messages
 from monitor.inputs.framing import with_header
-from monitor.inputs.messages import MessageDecoder, Messages
+from monitor.inputs.messages import MessageDecoder
 from monitor.inputs.table import PARTITION_BITS, Reject, Table, future_rows, without_rows
 from monitor.service import logs
 from monitor.service.health import Health, UnavailableError
@@ -85,17 +86,13 @@ class Decoding:
         return Messages.of(values, np.concatenate(positions), [record.timestamp for record in records])
 
     def _decode(self, messages: Messages) -> tuple[Table, list[Letter]]:
-        values, positions, timestamps = messages
-        table, rejects, tombstones = self._decoder.decode(messages)
-        if tombstones:
+        table, rejects, tombstones, originals, left_out = self._decoder.decode(messages)
+        if tombstones or left_out:
             self._metrics.skipped.labels("tombstone").inc(tombstones)
+            self._metrics.skipped.labels("left_out").inc(left_out)
         future = future_rows(table, self._max_future_us)
         letters = [letter_for_row(table, row, reject) for row, reject in future.items()]
-        row_of = {position: row for row, position in enumerate(positions.tolist())} if rejects else {}
-        for reject in rejects:
-            letters.append(
-                Letter(*reject, *(column[row_of[reject.position]].as_py() for column in (values, timestamps)))
-            )
+        letters += [Letter(*reject, *original) for reject, original in zip(rejects, originals, strict=True)]
         return without_rows(table, list(future)), sorted(letters, key=lambda letter: letter.position)
 
     async def __call__(self, messages: Messages) -> tuple[Table, list[Letter]]:

@@ -135,10 +135,14 @@ def release(buffers: dict[int, Buffer], most: int) -> Release | None:
         offsets = numbers(table, "position") >> PARTITION_BITS if table is not None else _NO_ROWS
         count = int(np.searchsorted(offsets, buffer.fence)) if silent else len(offsets)
         pace = paces(table.slice(0, count)) if table is not None and count else _NO_ROWS
+        if (offsets[1:] == offsets[:-1]).any():  # the payments of one message stay together
+            pace = pace[np.searchsorted(offsets, offsets[:count])]
         if len(buffers) > 1 and not buffer.stalled and (buffer.read < buffer.fence if silent else buffer.has_more):
             # The last rows cannot be judged until more have been read, for which there must be room.
             if (unjudged := min(_UNJUDGED, LEAST_ROOM - 1 - len(buffer.letters))) > 0:
-                pace = pace[:-unjudged]
+                pace = pace[
+                    : np.searchsorted(offsets, offsets[count - unjudged - 1], "right") if count > unjudged else 0
+                ]
             limit = min(limit, pace[-1] if len(pace) else EARLIEST)
         if buffer.released < buffer.read:
             candidates[partition] = table, offsets, pace

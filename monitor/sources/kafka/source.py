@@ -15,7 +15,7 @@ import numpy as np
 from monitor.engine.commit import Engine
 from monitor.engine.delivery import Delivery
 from monitor.engine.pipeline import Pipeline
-from monitor.inputs.messages import Messages
+from monitor.inputs.envelopes import Messages
 from monitor.inputs.table import essentials, numbers, split_position
 from monitor.kafka.brokers import Brokers
 from monitor.kafka.topic import BEGINNING, Topic

@@ -298,5 +298,5 @@ def holding_expiry_for_the_slowest_replica(monkeypatch):
 def test_the_histories_notice_a_fault_that_is_put_in(fault, mode, symptom, tmp_path, monkeypatch):
     fault(monkeypatch)
     with pytest.raises(AssertionError, match=symptom):
-        for seed in range(MODES.index(mode), 36, 3):
+        for seed in range(MODES.index(mode), 150, 3):
             History(seed, mode, tmp_path / str(seed), monkeypatch).run()

@@ -12,7 +12,8 @@ from monitor.commands import state
 from monitor.engine.commit import Engine
 from monitor.engine.delivery import Delivery
 from monitor.engine.lane import Lane
-from monitor.inputs.messages import MessageDecoder, Messages
+from monitor.inputs.envelopes import Messages
+from monitor.inputs.messages import MessageDecoder
 from monitor.inputs.table import split_position
 from monitor.service.health import Health, RefusedError
 from monitor.service.metrics import Metrics

@@ -2,6 +2,7 @@
 
 import importlib
 import io
+import itertools
 import json
 import random
 import subprocess
@@ -28,9 +29,10 @@ from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 from google.protobuf.descriptor_pb2 import FileDescriptorSet
 
-from tests.monitor.kafka.support import START, source
+from tests.monitor.inputs.samples import pacs008
+from tests.monitor.kafka.support import START, ids, source, spread
 from tests.monitor.test_messages import decode
-from tests.support import ringwatch, scan, triangle
+from tests.support import RULE, ringwatch, scan, triangle
 
 COLUMNS = {"source": "payer.iban", "target": "payee.iban"}
 RING = [{key: it[key] for key in it if key != "id"} for it in triangle(start=START, amount="10.50", asset="EUR")]
@@ -209,3 +211,21 @@ def test_a_registry_that_is_down_or_lags_is_waited_for_and_an_id_that_it_lacks_b
     broker.produce(topic, [(0, b"\0" + (100).to_bytes(4) + messages[2][1][5:])])
     daemon.until_alerts(3)
     assert [path for path, _, _ in registry.requests].count(f"/schemas/ids/{frame[4]}") == 3
+
+
+def test_batches_of_credit_transfers_give_their_files_alerts_also_when_one_is_late(broker, daemons, tmp_path):
+    """A message's payments share a time and a position, so only their order within it makes them a ring."""
+    messages = []
+    for minute in [*range(10, 50), 0]:
+        names = [f"{it}{minute}" for it in "abcab"]
+        transfers = [(f"{minute}.{n}", *pair, 5) for n, pair in enumerate(itertools.pairwise(names))]
+        messages.append(pacs008(*transfers, at=f"2025-03-03T10:{minute:02}:00Z").encode())
+        (tmp_path / f"{minute}.xml").write_bytes(messages[-1])
+    rule = "--rule", "temporal", "--window", "60s", "--ties", "sequence", "--max-length", 6, "--name", RULE["name"]
+    expected = list(map(json.loads, ringwatch("scan", *tmp_path.glob("*.xml"), *rule).stdout.splitlines()))
+    broker.produce(topic := broker.topic(3), spread(messages[:-1], 3))
+    settings = {"source": source(broker, topic, format="iso20022"), "stream": {"allowed_lateness": "1s"}}
+    daemon = daemons(rules=[RULE | {"ties": "sequence"}], **settings).start()
+    daemon.until_alerts(80)
+    broker.produce(topic, [(0, messages[-1])])
+    assert ids(daemon.until_alerts(82)) == ids(expected) and len(expected) == 82
