@@ -5,7 +5,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from benchmarks import accuracy, graphs, queue, release, scale, service, streams
+from benchmarks import accuracy, files, graphs, queue, release, scale, service, streams
 from benchmarks.measure import MissingError, Row
 from benchmarks.plot import bar_chart
 from tests.support import RINGWATCH
@@ -19,7 +19,8 @@ _BENCHMARKS = (
     *_OTHERS,
     scale.window,
     scale.hub,
-    scale.files,
+    files.files,
+    files.largest,
     scale.startup,
     queue.queue,
     accuracy.ranking,

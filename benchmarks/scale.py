@@ -5,7 +5,7 @@ import resource
 import shutil
 import subprocess
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing
 from functools import partial
 from itertools import product
@@ -137,50 +137,6 @@ def hub(folder: Path) -> Iterator[Row]:
             with_hub / without,
             "x",
             2,
-            True,
-        )
-
-
-def _time_and_memory(*arguments: object) -> tuple[float, int]:
-    began = time.perf_counter()
-    subprocess.run([RINGWATCH, *map(str, arguments)], check=True, capture_output=True)
-    return time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024
-
-
-def files(folder: Path) -> Iterator[Row]:
-    payments = Payments(chunk_rows=100_000, chunk_us=8 * DAY)
-    table = pa.concat_tables(payments.chunk(chunk) for chunk in range(100)).drop_columns(["sequence", "position"])
-    table = table.set_column(0, "time", table["time"].cast(pa.timestamp("us", "UTC")))
-    writers: dict[str, Callable[[Table, Path], None]] = {
-        "CSV": pyarrow.csv.write_csv,
-        "Parquet": pyarrow.parquet.write_table,
-    }
-    for name, write in writers.items():
-        results = []
-        for rows in (10**7, 10**6):
-            write(table.slice(0, rows), folder / "payments")
-            results.append(
-                isolated(
-                    _time_and_memory, "scan", folder / "payments", "--rule=temporal", "--window=24h", "--max-length=6"
-                )
-            )
-        (elapsed, memory), (small_elapsed, small_memory) = results
-        yield Row(
-            f"scan of 10M rows, {name}: time",
-            seconds(elapsed),
-            f"1M rows: {seconds(small_elapsed)}",
-            elapsed / small_elapsed,
-            "x",
-            10,
-            True,
-        )
-        yield Row(
-            f"scan of 10M rows, {name}: memory",
-            f"{memory / 1e9:.2f} GB",
-            f"1M rows: {small_memory / 1e9:.2f} GB",
-            memory / small_memory,
-            "x",
-            10,
             True,
         )
 

@@ -16,7 +16,7 @@ Item = TypeVar("Item")
 
 HELD_BYTES = 256 << 20
 
-_SORT_MEMORY = "700MB"
+_SORT_MEMORY = "512MB"
 _SORTED_ROWS = 1 << 17
 
 
