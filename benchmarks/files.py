@@ -9,7 +9,7 @@ from pathlib import Path
 import duckdb
 
 from benchmarks.measure import Row, isolated, seconds
-from benchmarks.release import programs
+from benchmarks.release import both_programs
 from tests.support import RINGWATCH
 
 
@@ -32,7 +32,7 @@ def _scan(program: list[object], path: Path) -> tuple[float, float, int]:
 
 
 def files(folder: Path) -> Iterator[Row]:
-    both = programs(folder)
+    both = both_programs(folder)
     for name, is_sorted in (("sorted.csv", True), ("unsorted.csv", False), ("sorted.parquet", True)):
         path = _write(folder / name, 10**7, is_sorted)
         ours, old = (isolated(_scan, program, path) for program in both)

@@ -30,7 +30,7 @@ _HEAVIEST = {
 }
 
 
-def programs(folder: Path) -> tuple[list[Any], list[Any]]:
+def both_programs(folder: Path) -> tuple[list[Any], list[Any]]:
     cases()
     if not (old := unpack_release_1_0(folder)):
         raise MissingError("the repository's history")
@@ -45,7 +45,7 @@ def _whole_seconds(*command: object) -> float:
 
 
 def daemon(folder: Path) -> Iterator[Row]:
-    programs, sizes, expected = programs(folder), {}, cases()["email-temporal-24h"]["expect"]
+    programs, sizes, expected = both_programs(folder), {}, cases()["email-temporal-24h"]["expect"]
     lines = sorted((SHARED / _EMAIL[0]).read_text().splitlines(True), key=lambda line: int(line.split()[2]))
     (folder / "email.txt").write_text("".join(lines))
     source, rule = (
@@ -69,7 +69,7 @@ def daemon(folder: Path) -> Iterator[Row]:
 
 
 def listing(folder: Path) -> Iterator[Row]:
-    (new, old), arguments = programs(folder), arguments_of(cases()["email-temporal-24h"])
+    (new, old), arguments = both_programs(folder), arguments_of(cases()["email-temporal-24h"])
     forms = {"with alerts": [], "--cases": ["--cases"], "--cases json": ["--cases", "json"]}
     runs = (partial(_whole_seconds, *new, *arguments, *options) for options in (["--count"], *forms.values()))
     counting, *times = alternate(*runs)
@@ -99,7 +99,7 @@ def _capped(program: list[Any], arguments: list[Any], cap: float) -> dict[str, A
 
 
 def busy(folder: Path) -> Iterator[Row]:
-    _, old = programs(folder)
+    _, old = both_programs(folder)
     for accounts, kind in ((2, "temporal"), (3, "temporal"), (3, "bounded")):
         rule = "--rule", kind, "--window", "24h", "--max-length", 6
         few, many = (["scan", _busy_file(folder, accounts, size), *rule] for size in (20_000, 200_000))
@@ -111,7 +111,7 @@ def busy(folder: Path) -> Iterator[Row]:
 
 
 def _counts(folder: Path, works: dict[str, list[str]], target: float | None) -> Iterator[Row]:
-    programs = programs(folder)
+    programs = both_programs(folder)
     for name, options in works.items():
         new, old = (_capped(program, arguments_of({"args": ["scan", *options]}), _CAP_SECONDS) for program in programs)
         assert not (new and old) or all(new[key] == old[key] for key in ("rings_by_length", "cycles_by_length"))
