@@ -5,7 +5,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from benchmarks import accuracy, files, graphs, queue, release, scale, service, streams
+from benchmarks import accuracy, files, graphs, queue, release, scale, service, streams, sweeps
 from benchmarks.measure import MissingError, Row
 from benchmarks.plot import bar_chart
 from tests.support import RINGWATCH
@@ -22,7 +22,9 @@ _BENCHMARKS = (
     files.files,
     files.largest,
     scale.startup,
+    graphs.traffic,
     queue.queue,
+    sweeps.planted,
     accuracy.ranking,
 )
 

@@ -3,6 +3,7 @@
 import subprocess
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from itertools import combinations, product
@@ -10,11 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.measure import THREADS, MissingError, Row, alternate, cases, count, isolated, search_seconds, seconds
-from detectors.graphs import Cpu, NamedGraph, from_pairs
+from detectors.graphs import Arcs, Cpu, NamedGraph, from_pairs, pose
 from gpu.devices import NoDeviceError, open_cuda
+from gpu.solver import Gpu
 from monitor.cli import build_parser
 from monitor.inputs.graphs import read_graph
 from monitor.inputs.mapping import Reading
+from tests.gpu.host import Host
 from tests.support import SHARED
 
 _START_SECONDS = 3  # NetworkX is stopped once it is this much behind igraph
@@ -147,6 +150,28 @@ def torus(folder: Path) -> Iterator[Row]:
     result = count("circuits", folder / "torus", "--device", "cpu")
     assert result["circuits"] == _TORUS_6
     yield Row(f"6 x 6 torus: {_TORUS_6:,} circuits", seconds(result["search_seconds"]), "")
+
+
+def traffic(folder: Path) -> Iterator[Row]:
+    """What the GPU's driver asks of a device with 4 GiB, counted while the host stands in for one."""
+    ring = pose(Arcs.from_pairs([(vertex, (vertex + 1) % 10_000) for vertex in range(10_000)]))
+    gnutella = (
+        pose(read_graph(SHARED / "data/p2p-Gnutella08.txt", Reading(), []).arcs, max_length=7) if cases() else ring
+    )
+    works = {
+        "a triangle": [pose(Arcs.from_pairs([(0, 1), (1, 2), (2, 0)]))],
+        "a ring of 10,000": [ring],
+        "gnutella08-7": [gnutella],
+        "the same, length by length": [replace(gnutella, min_length=it, max_length=it) for it in range(2, 8)],
+    }
+    host = Host(folder, 256, sanitized=False)
+    for name, problems in works.items():
+        host.tally.clear()
+        solver, tally = Gpu(host, "v-fec", 4 << 30), host.tally
+        circuits = sum(solver.count(problem).by_length.total() for problem in problems)
+        calls = f"{tally['launches']:,} launches, {tally['synchronisations']:,} synchronisations"
+        beside = f"{tally['allocated'] / 1e6:,.1f} MB allocated; circuits: {circuits:,}"
+        yield Row(name, calls, beside, tally["moved"] / circuits, " B moved each")
 
 
 def gpu(folder: Path) -> Iterator[Row]:

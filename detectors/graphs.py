@@ -12,11 +12,12 @@
 from detectors._native.integers import SATURATED
 from detectors._native.jit import compile_imported
 from detectors._search.crew import usable_cores
-from detectors._static.components import Indices, component_numbers, contains_cycle
+from detectors._static.components import Indices, block_numbers, component_numbers, contains_cycle
 from detectors._static.girth import NO_CYCLE, shortest_cycle
 from detectors._static.named import NamedGraph, from_pairs
 from detectors._static.problem import Arcs, Problem, pose
 from detectors._static.solve import Cpu, Solver, Totals, read_logs
+from detectors._static.tracing import Tracer
 
 __all__ = [
     "NO_CYCLE",
@@ -28,6 +29,8 @@ __all__ = [
     "Problem",
     "Solver",
     "Totals",
+    "Tracer",
+    "block_numbers",
     "compile_kernels",
     "component_numbers",
     "contains_cycle",

@@ -7,23 +7,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from detectors.graphs import Indices, Problem
-from gpu.distances import Distances, batches
-from gpu.runtime import Runtime, launch_over
+from gpu.distances import DeviceGraph, Distances
+from gpu.runtime import launch_over
 
 _PATH_WORDS = 4
 _BYTES_PER_PATH = 64  # the path, its running total of arcs, and its share of the notes and the temporaries
 _MOST_PATHS = 1 << 30
 _MOST_ARCS_PER_LAUNCH = 1 << 24
 _UNITS_PER_THREAD = 8
+_GROWTH = 4  # so that what CuPy's pool keeps of the smaller arrays is little
 
 
 @dataclass
 class _Chunk:
-    """The paths `first : first + count`, all of one length, of whose arcs `tried` have been tried."""
+    """The paths `first : first + count`, all `depth` arcs beyond their seeds, of whose arcs `tried` have been tried."""
 
     first: int
     count: int
-    arcs: int
+    depth: int
+    ends: Any = None  # the running totals of their arcs, once they have proved too many for one block
+    arcs: int = 0
     tried: int = 0
 
 
@@ -38,15 +41,25 @@ class Closed(NamedTuple):
 class Expansion:
     """One problem on the device. Beyond the graph itself, it holds at most `budget_bytes`."""
 
-    def __init__(self, runtime: Runtime, problem: Problem, triplets: bool, budget_bytes: int) -> None:
-        xp = runtime.xp
-        self._runtime, self._problem, self._triplets = runtime, problem, triplets
+    def __init__(self, graph: DeviceGraph, problem: Problem, triplets: bool, budget_bytes: int) -> None:
+        self._runtime, self._graph, self._problem, self._triplets = graph.runtime, graph, problem, triplets
         self._distance_bytes = budget_bytes // 3
         self._capacity = min((budget_bytes - self._distance_bytes) // _BYTES_PER_PATH, _MOST_PATHS)
-        self._graph = tuple(xp.asarray(array) for array in (problem.offsets, problem.heads, problem.weights))
-        self._paths = xp.empty(self._capacity * _PATH_WORDS, np.int64)
-        self._ends = xp.empty(self._capacity, np.int64)
-        self._notes = xp.empty(2 * self._share(0, 2), np.int64)
+        self._paths, self._notes = (graph.runtime.xp.empty(_PATH_WORDS, np.int64) for _ in range(2))
+
+    def _make_room(self, top: int, more: int, noting: bool) -> None:
+        """For so many more paths after the first `top`, and as many notes."""
+        xp, old = self._runtime.xp, self._paths
+        if len(old) < (top + more) * _PATH_WORDS:
+            size = self._capacity
+            while size // _GROWTH >= top + more:
+                size //= _GROWTH
+            self._paths = xp.empty(size * _PATH_WORDS, np.int64)
+            self._paths[: top * _PATH_WORDS] = old[: top * _PATH_WORDS]
+        if noting and len(self._notes) < 2 * more:
+            self._notes = xp.empty(
+                2 * min(max(more, _GROWTH * len(self._notes) // 2), max(self._share(0, 0), more)), np.int64
+            )
 
     def _share(self, top: int, levels: int) -> int:
         """How many paths the next level may take, leaving room for `levels` levels in all."""
@@ -60,7 +73,7 @@ class Expansion:
         starts = np.array(sources, np.int64)
         closes, ways = starts, np.ones_like(starts)
         if triplets:
-            offsets, tails, weights = self._problem.incoming
+            offsets, tails, weights = self._graph.host_incoming
             degrees = offsets[starts + 1] - offsets[starts]
             arcs = np.repeat(offsets[starts] - np.cumsum(degrees) + degrees, degrees) + np.arange(degrees.sum())
             starts = np.repeat(starts, degrees)
@@ -74,52 +87,69 @@ class Expansion:
         for at in range(0, len(starts), size):
             yield starts[at : at + size], closes[at : at + size], ways[at : at + size]
 
-    def _chunk(self, first: int, count: int, last_hop: bool) -> _Chunk:
-        ends = self._ends[first : first + count]
-        launch_over(
-            self._runtime, "count_arcs", count, *self._graph[:2], self._paths, first, count, int(last_hop), ends
-        )
-        ends[:] = self._runtime.xp.cumsum(ends)
-        return _Chunk(first, count, int(ends[-1]))
+    def _count_arcs(self, chunk: _Chunk, last_hop: bool) -> None:
+        runtime, arcs = self._runtime, self._runtime.xp.empty(chunk.count, np.int64)
+        paths = self._paths, chunk.first, chunk.count
+        launch_over(runtime, "count_arcs", chunk.count, *self._graph.arcs[:2], *paths, int(last_hop), arcs)
+        chunk.ends = runtime.xp.cumsum(arcs)
+        chunk.arcs = chunk.count if last_hop else int(runtime.download(chunk.ends[-1:])[0])
 
     def _explore(self, count: int, length: int, bound: int, distances: Distances, noting: bool) -> Iterator[Closed]:
         """Run the `count` seeds to the end. Those that close with their first arc have `length` arcs."""
-        runtime, stack = self._runtime, [self._chunk(0, count, length == bound)]
+        runtime, stack = self._runtime, [_Chunk(0, count, 0)]
         table = distances.keys, distances.hops, len(distances.keys) - 1, distances.far
         while stack:
-            chunk, depth = stack[-1], len(stack) - 1
-            if chunk.tried == chunk.arcs:
+            chunk = stack[-1]
+            if chunk.ends is not None and chunk.tried == chunk.arcs:
                 stack.pop()
                 continue
-            top, levels = chunk.first + chunk.count, bound - length - depth
-            begin, counters = chunk.tried, runtime.xp.zeros(3, np.uint64)
-            chunk.tried = min(begin + min(self._share(top, levels), len(self._notes) // 2), chunk.arcs)
-            launch_over(
-                runtime,
-                "expand",
-                -((begin - chunk.tried) // _UNITS_PER_THREAD),
-                *(*self._graph, self._paths, chunk.first, chunk.count, self._ends[chunk.first : top]),
-                *(begin, chunk.tried, top, int(not levels), bound - depth - 1, *table),
-                *(int(noting), self._notes, counters),
-            )
-            children, noted, circuits = runtime.download(counters).tolist()
-            wanted = length + depth >= self._problem.min_length
-            yield Closed(length + depth, circuits * wanted, noted * wanted)
+            top, levels, spare = chunk.first + chunk.count, bound - length - chunk.depth, bound - chunk.depth - 1
+            share, counters = min(self._share(top, levels), self._share(0, 2)), runtime.xp.zeros(6, np.uint64)
+            if chunk.ends is None and chunk.count <= runtime.block:
+                self._make_room(top, share := min(share, max(top, _UNITS_PER_THREAD * runtime.block)), noting)
+                paths = self._paths, chunk.first, chunk.count, top + share, levels, spare
+                runtime.launch(
+                    "expand_narrowly", 1, *self._graph.arcs, *paths, *table, int(noting), self._notes, counters
+                )
+                _, noted, circuits, done, first, children = runtime.download(counters).tolist()
+                if done:
+                    stack.pop()
+            elif chunk.ends is not None:
+                begin, chunk.tried = chunk.tried, min(chunk.tried + share, chunk.arcs)
+                self._make_room(top, chunk.tried - begin, noting)
+                launch_over(
+                    runtime,
+                    "expand",
+                    -((begin - chunk.tried) // _UNITS_PER_THREAD),
+                    *(*self._graph.arcs, self._paths, chunk.first, chunk.count, chunk.ends),
+                    *(begin, chunk.tried, top, int(not levels), spare, *table, int(noting), self._notes, counters),
+                )
+                (children, noted, circuits, *_), done, first = runtime.download(counters).tolist(), 1, top
+            else:
+                done = 0
+            if not done:
+                self._count_arcs(chunk, not levels)
+                continue
+            closed_length = length + chunk.depth + done - 1
+            wanted = closed_length >= self._problem.min_length
+            yield Closed(closed_length, circuits * wanted, noted * wanted)
             if children:
-                stack.append(self._chunk(top, children, levels == 1))
+                stack.append(_Chunk(first, children, chunk.depth + done))
 
     def _run_seeds(
         self, seeds: tuple[Indices, ...], length: int, bound: int, distances: Distances, noting: bool
     ) -> Iterator[Closed]:
-        xp, (starts, closes, ways) = self._runtime.xp, seeds
-        columns = xp.asarray(starts.astype(np.int32)), xp.asarray(closes.astype(np.int32)), xp.asarray(ways)
+        starts, closes, ways = seeds
+        ends = (self._runtime.upload(it.astype(np.int32)) for it in (starts, closes))
+        columns = *ends, self._runtime.upload(ways)
+        self._make_room(0, len(starts), False)
         launch_over(self._runtime, "seed_paths", len(starts), self._paths, *columns, len(starts))
         return self._explore(len(starts), length, bound, distances, noting)
 
     def run(self, noting: bool) -> Iterator[Closed]:
         """Yield after every launch. With `noting`, `logs` and `credit` can then be called."""
         bound = self._problem.max_length
-        for distances in batches(self._runtime, self._problem, self._distance_bytes):
+        for distances in self._graph.batches(self._problem, self._distance_bytes):
             # A self-loop is in no triplet, so T-FEC first runs V-FEC's seeds for one hop.
             for triplets, limit in ((False, 1), (True, bound)) if self._triplets else ((False, bound),):
                 for seeds in self._seeds(distances.sources, triplets) if limit > triplets else ():

@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import time
 from collections.abc import Callable, Generator
 from itertools import permutations
 
@@ -15,24 +16,29 @@ GPU_ENGINES = ("auto", "v-fec", "t-fec")
 
 _DEFAULT_BUDGET_BYTES = 4 << 30
 _REMEMBERED_WORDS = 1 << 22
+_TRIAL_SECONDS = 0.3
 
 
 class NoDeviceError(Exception):
     """A GPU was asked for and cannot be had. A retry will not help."""
 
 
+class NoGpuError(NoDeviceError):
+    """Nothing is broken: this machine, this installation or this engine has no GPU."""
+
+
 def open_cuda() -> Runtime:
     try:
         ctypes.CDLL("libcuda.so.1")  # much quicker than importing CuPy to find out
     except OSError:
-        raise NoDeviceError("there is no NVIDIA driver on this machine") from None
+        raise NoGpuError("there is no NVIDIA driver on this machine") from None
     try:
         runtime = Cuda()
         runtime.free_bytes()
-    except ImportError:
-        raise NoDeviceError("CuPy is not installed: install ringwatch's gpu extra") from None
-    except RuntimeError as error:
-        raise NoDeviceError(f"CUDA finds no usable device ({error})") from error
+    except Exception as error:
+        if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
+            raise NoGpuError("CuPy is not installed: install ringwatch's gpu extra") from None
+        raise NoDeviceError(f"CUDA finds no usable device ({' '.join(str(error).split())[:300]})") from error
     return runtime
 
 
@@ -94,10 +100,43 @@ class Guarded:
             yield np.array([word for record in new for word in record], np.int64) if known else log
 
 
+class OnTrial:
+    """Stays on the CPU until a problem takes it more than a moment, then keeps whichever counts more in a moment."""
+
+    def __init__(self, guarded: Guarded, cpu: Cpu, seconds: float = _TRIAL_SECONDS) -> None:
+        self.chosen: Solver | None = None
+        self._guarded, self._cpu, self._seconds = guarded, cpu, seconds
+
+    def _try(self, problem: Problem, census: bool) -> Totals | None:
+        """The answer, if the trial gives it."""
+        if self.chosen:
+            return None
+        self._cpu.count(pose(Arcs.from_pairs([(0, 1), (1, 0)])), census=census)  # loading is not searching
+        paces: list[float] = []
+        for solver in (self._cpu, self._guarded):
+            began = time.monotonic()
+            if (totals := solver.count(problem, census=census, deadline=began + self._seconds)).complete:
+                self.chosen = solver if paces else None
+                return totals
+            paces.append(totals.by_length.total() / (time.monotonic() - began))
+        self.chosen = self._guarded if paces[1] > paces[0] else self._cpu
+        return None
+
+    def count(self, problem: Problem, *, census: bool = False, deadline: float = math.inf) -> Totals:
+        return self._try(problem, census) or (self.chosen or self._cpu).count(problem, census=census, deadline=deadline)
+
+    def logs(self, problem: Problem) -> Generator[Indices | None]:
+        self._try(problem, False)
+        return (self.chosen or self._cpu).logs(problem)
+
+    def best_root(self, problem: Problem, undirected: bool, method: str) -> int:
+        return (self.chosen or self._cpu).best_root(problem, undirected, method)
+
+
 def check_available(engine: str, open_runtime: Callable[[], Runtime] = open_cuda) -> Runtime:
     """For the device `gpu`: a runtime, or `NoDeviceError`."""
     if engine not in GPU_ENGINES:
-        raise NoDeviceError(f"the engine {engine} runs only on the CPU: choose v-fec or t-fec, or another device")
+        raise NoGpuError(f"the engine {engine} runs only on the CPU: choose v-fec or t-fec, or another device")
     try:
         return open_runtime()
     except NoDeviceError as error:
@@ -119,9 +158,11 @@ def choose(
         return cpu
     try:
         runtime = check_available(engine, open_runtime)
-    except NoDeviceError:
+    except NoDeviceError as error:
         if device == "gpu":
             raise
+        if not isinstance(cause := error.__cause__ or error, NoGpuError):
+            on_fault(f"{cause}, so the CPU is used")
         return cpu
     budget = budget_bytes or min(runtime.free_bytes() // 2, _DEFAULT_BUDGET_BYTES)
     solver = Guarded(Gpu(runtime, engine, budget), cpu, on_fault)
@@ -129,8 +170,9 @@ def choose(
         check_known_answers(runtime)
     except Exception as error:
         solver.give_up(error)
-    return solver
+    return OnTrial(solver, cpu) if device == "auto" and solver.gpu else solver
 
 
 def device_of(solver: Solver) -> str:
-    return "gpu" if isinstance(solver, Guarded) and solver.gpu else "cpu"
+    chosen = solver.chosen if isinstance(solver, OnTrial) else solver
+    return "gpu" if isinstance(chosen, Guarded) and chosen.gpu else "cpu"

@@ -12,17 +12,22 @@ import numpy as np
 from detectors.graphs import Indices, Problem, Totals
 from gpu import girth
 from gpu.circuits import Expansion
+from gpu.distances import DeviceGraph
 from gpu.runtime import Runtime
 
 
-@dataclass(frozen=True)
+@dataclass
 class Gpu:
     runtime: Runtime
     engine: str  # "t-fec", or anything else for V-FEC
     budget_bytes: int
+    _graph: DeviceGraph | None = None
 
     def _expansion(self, problem: Problem) -> Expansion:
-        return Expansion(self.runtime, problem, self.engine == "t-fec", self.budget_bytes)
+        if not self._graph or not self._graph.serves(problem):
+            self._graph = None  # so that two are never held at once
+            self._graph = DeviceGraph(self.runtime, problem)
+        return Expansion(self._graph, problem, self.engine == "t-fec", self.budget_bytes)
 
     def count(self, problem: Problem, *, census: bool = False, deadline: float = math.inf) -> Totals:
         totals, expansion, per_vertex = Totals(), self._expansion(problem), dict[int, Any]()

@@ -73,6 +73,39 @@ def _tarjan(state: _Pass, stop_at_cycle: bool) -> bool:
 
 
 @kernel
+def _label_blocks(state: _Pass) -> None:
+    """Leave in `result` the block of the edge by which each vertex was first reached (Hopcroft and Tarjan)."""
+    visits, blocks, height = 0, 0, 0
+    for root in range(state.order):
+        depth = -1 if state.visit[root] else 0
+        state.calls[0] = root
+        while depth >= 0:
+            vertex = state.calls[depth]
+            if not state.visit[vertex]:
+                visits += 1
+                state.visit[vertex] = state.low[vertex] = visits
+                state.cursor[vertex], state.stack[height] = state.offsets[vertex], vertex
+                height += 1
+            if state.cursor[vertex] < state.offsets[vertex + 1]:
+                head = state.heads[state.cursor[vertex]]
+                state.cursor[vertex] += 1
+                if state.visit[head]:
+                    state.low[vertex] = min(state.low[vertex], state.visit[head])
+                else:
+                    depth += 1
+                    state.calls[depth] = head
+                continue
+            depth -= 1
+            if depth >= 0:
+                parent = state.calls[depth]
+                state.low[parent] = min(state.low[parent], state.low[vertex])
+                blocks += state.low[vertex] >= state.visit[parent]
+                while state.low[vertex] >= state.visit[parent] and not state.result[vertex]:
+                    height -= 1
+                    state.result[state.stack[height]] = blocks
+
+
+@kernel
 def _peel(state: _Pass) -> None:
     """Leave in `result` each vertex's degree after removing leaves until there are none."""
     height = 0
@@ -109,6 +142,15 @@ def component_numbers(order: int, tails: Indices, heads: Indices) -> Indices:
     state = _start(order, tails, heads)
     _tarjan(state, False)
     return state.result.view(order).astype(np.int64) - 1
+
+
+def block_numbers(order: int, tails: Indices, heads: Indices) -> Indices:
+    """The block of each arc, numbered from 0. No one vertex cuts a block in two, so a circuit stays within one."""
+    state = _start(order, np.append(tails, heads), np.append(heads, tails))
+    _label_blocks(state)
+    visit, blocks = state.visit.view(order), state.result.view(order).astype(np.int64)
+    labels = np.where(tails == heads, -1 - tails, blocks[np.where(visit[tails] > visit[heads], tails, heads)])
+    return np.unique(labels, return_inverse=True)[1].astype(np.int64)
 
 
 def contains_cycle(order: int, tails: Indices, heads: Indices) -> bool:

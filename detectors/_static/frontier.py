@@ -2,12 +2,15 @@
 
 A path is an entry of `search.bits` that points to its parent. It closes at its `end`: the source in V-FEC, and in
 T-FEC the source's predecessor in the triplet. Frame `d` is the chunk `cursor[d]:end[d]` of paths with `d` hops.
+
+T-FEC takes one predecessor at a time and measures distances to that. By those to the source, each predecessor would
+walk all the paths that close at any of them.
 """
 
 from detectors._native.integers import times
 from detectors._native.jit import inline, routine
 from detectors._search.graph import Graph, weight
-from detectors._search.state import T_FEC, Search
+from detectors._search.state import T_FEC, Search, mark_hops_to_goal
 from detectors._search.tally import Tally, record
 
 _VERTEX, _PARENT, _WAYS, _END, _FIELDS = range(5)
@@ -63,12 +66,16 @@ def run_frontier(graph: Graph, search: Search, tally: Tally, steps: int) -> int:
             search.cursor[depth] += 1
             _load_path(search, depth, entry)
             vertex, end = search.path[depth], search.bits[entry * _FIELDS + _END]
+            if not depth and end != source:
+                search.goal = end
+                taken += mark_hops_to_goal(graph, search, source)
+                search.goal = source
             for arc in range(graph.offsets[vertex], graph.offsets[vertex + 1]):
                 head = graph.heads[arc]
                 if head < source:
                     break
                 taken += 1
-                if depth + 1 + search.hops[head] > search.max_hops:
+                if depth + 1 + search.hops[head] + (end != source) > search.max_hops:
                     continue
                 ways = times(search.bits[entry * _FIELDS + _WAYS], weight(graph, arc))
                 place = search.closing[head]
@@ -78,6 +85,8 @@ def run_frontier(graph: Graph, search: Search, tally: Tally, steps: int) -> int:
                 elif not (place <= depth and search.path[place] == head):
                     _put(search, top, head, entry, ways, end)
                     top += 1
+            if not depth:
+                break
         depth += 1
         search.cursor[depth], search.end[depth], search.saved[depth] = bottom, top, -1
     search.depth = depth

@@ -77,9 +77,18 @@ def _index_incoming(graph: Graph) -> None:
 
 
 def pose(
-    arcs: Arcs, *, min_length: int = 1, max_length: int | None = None, simple: bool = False, through: int | None = None
+    arcs: Arcs,
+    *,
+    min_length: int = 1,
+    max_length: int | None = None,
+    simple: bool = False,
+    through: int | None = None,
+    copies: Indices | None = None,
 ) -> Problem:
-    """The problem of all circuits, or of those through one vertex."""
+    """The problem of all circuits, or of those through one vertex.
+
+    With `copies`, the arcs are distinct, and each stands for so many.
+    """
     component = component_numbers(*arcs)
     inside = component[arcs.tails] == component[arcs.heads]
     if through is not None:
@@ -94,7 +103,9 @@ def pose(
     order = len(originals)
     rank = np.zeros(arcs.order, np.int64)
     rank[originals] = np.arange(order)
-    pairs, weights = np.unique((rank[tails] << 32) | (order - rank[heads]), return_counts=True)
+    pairs, weights = np.unique(keys := (rank[tails] << 32) | (order - rank[heads]), return_counts=True)
+    if copies is not None:
+        weights = copies[inside][np.argsort(keys)]
     return Problem(
         originals=originals,
         offsets=_offsets(pairs >> 32, order),

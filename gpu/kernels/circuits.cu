@@ -2,7 +2,7 @@
 
 #define UNITS_PER_THREAD 8
 
-enum { NEW_PATHS, CLOSED_PATHS, CIRCUITS };  // the counters of one launch
+enum { NEW_PATHS, CLOSED_PATHS, CIRCUITS, LEVELS, LAST_FIRST, LAST_COUNT };  // the counters of one launch
 
 struct Path {
   int vertex, source;
@@ -38,22 +38,24 @@ extern "C" __global__ void seed_paths(Path* paths, const int* sources, const int
     paths[index] = Path{sources[index], sources[index], closes[index], -1, (u64)ways[index], bit_of(sources[index])};
 }
 
+__device__ inline int arcs_down_to_source(const int* offsets, const int* heads, const Path& path) {
+  return first_arc_down_to(offsets, heads, path.vertex, path.source - 1) - offsets[path.vertex];
+}
+
 // How many arcs to try from each path: those to the source or a higher vertex, or on the last hop only the one.
 extern "C" __global__ void count_arcs(const int* offsets, const int* heads, const Path* paths, i64 first, i64 count,
                                       i64 last_hop, i64* arcs) {
-  for (i64 index = thread_index(); index < count; index += thread_count()) {
-    Path path = paths[first + index];
-    arcs[index] = last_hop ? 1 : first_arc_down_to(offsets, heads, path.vertex, path.source - 1) - offsets[path.vertex];
-  }
+  for (i64 index = thread_index(); index < count; index += thread_count())
+    arcs[index] = last_hop ? 1 : arcs_down_to_source(offsets, heads, paths[first + index]);
 }
 
 // Tries the arcs numbered `begin .. stop` of the paths `first .. first + count`. Children go to `paths[top ..]`.
 // `spare` is how many hops a child may be from the source. Circuits are counted, and noted in `closed` if `noting`.
 // From T-FEC's seeds, the children are the triplets.
-extern "C" __global__ void expand(const int* offsets, const int* heads, const int* weights, Path* paths, i64 first,
-                                  i64 count, const i64* ends, i64 begin, i64 stop, i64 top, i64 last_hop, i64 spare,
-                                  const u64* keys, const int* hops, i64 mask, i64 far, i64 noting, i64* closed,
-                                  u64* counters) {
+__device__ inline void try_arcs(const int* offsets, const int* heads, const int* weights, Path* paths, i64 first,
+                                i64 count, const i64* ends, i64 begin, i64 stop, i64 top, i64 last_hop, i64 spare,
+                                const u64* keys, const int* hops, i64 mask, i64 far, i64 noting, i64* closed,
+                                u64* counters) {
   const i64 tile = BLOCK * UNITS_PER_THREAD;
   u64 circuits = 0;
   for (i64 base = begin + blockIdx.x * tile; base < stop; base += gridDim.x * tile) {
@@ -86,6 +88,35 @@ extern "C" __global__ void expand(const int* offsets, const int* heads, const in
     }
   }
   if (circuits) atomic_plus(counters + CIRCUITS, circuits);
+}
+
+extern "C" __global__ void expand(const int* offsets, const int* heads, const int* weights, Path* paths, i64 first,
+                                  i64 count, const i64* ends, i64 begin, i64 stop, i64 top, i64 last_hop, i64 spare,
+                                  const u64* keys, const int* hops, i64 mask, i64 far, i64 noting, i64* closed,
+                                  u64* counters) {
+  try_arcs(offsets, heads, weights, paths, first, count, ends, begin, stop, top, last_hop, spare, keys, hops, mask, far,
+           noting, closed, counters);
+}
+
+// One block runs whole levels from the paths `first .. first + count`, with `levels` more after theirs, until one
+// closes a circuit, or the next is wide or might pass `paths[ceiling]`. It says how many it ran, and what they left.
+extern "C" __global__ void expand_narrowly(const int* offsets, const int* heads, const int* weights, Path* paths,
+                                           i64 first, i64 count, i64 ceiling, i64 levels, i64 spare, const u64* keys,
+                                           const int* hops, i64 mask, i64 far, i64 noting, i64* closed, u64* counters) {
+  __shared__ i64 ends[BLOCK];
+  i64 done = 0;
+  for (bool has_closed = false; count && count <= BLOCK && !has_closed; done++) {
+    const i64 top = first + count, last_hop = done == levels;
+    const int arcs = threadIdx.x >= count ? 0 : last_hop ? 1 : arcs_down_to_source(offsets, heads, paths[first + threadIdx.x]);
+    if (!is_narrow(arcs, ends, ceiling - top)) break;
+    try_arcs(offsets, heads, weights, paths, first, count, ends, 0, ends[count - 1], top, last_hop, spare - done, keys,
+             hops, mask, far, noting, closed, counters);
+    __syncthreads();
+    first = top, count = fresh(counters + NEW_PATHS), has_closed = fresh(counters + CIRCUITS);
+    __syncthreads();
+    if (!threadIdx.x) counters[NEW_PATHS] = 0;
+  }
+  if (!threadIdx.x) counters[LEVELS] = done, counters[LAST_FIRST] = first, counters[LAST_COUNT] = count;
 }
 
 // Writes each noted circuit as (length, ways, vertices).

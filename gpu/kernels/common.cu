@@ -4,9 +4,12 @@ typedef long long i64;
 typedef unsigned long long u64;
 
 #define SATURATED 0x7fffffffffffffffULL
+#define NARROW (8 * BLOCK)  // a level with no more arcs is not worth a return to the host
 
 __device__ inline i64 thread_index() { return (i64)blockIdx.x * BLOCK + threadIdx.x; }
 __device__ inline i64 thread_count() { return (i64)gridDim.x * BLOCK; }
+
+__device__ inline u64 fresh(const u64* counter) { return *(const volatile u64*)counter; }
 
 __device__ inline u64 plus(u64 a, u64 b) { return a + b < SATURATED ? a + b : SATURATED; }
 
@@ -51,4 +54,15 @@ __device__ inline i64 reserve(u64* used, int count) {
   if (thread == BLOCK - 1) base = atomicAdd(used, (u64)sums[thread]);
   __syncthreads();
   return base + sums[thread] - count;
+}
+
+// Leaves the running totals of the threads' `units` in `ends`, and returns whether they come to at most `most`.
+// Every thread of the block must call it, and all get the same answer.
+__device__ inline bool is_narrow(int units, i64* ends, i64 most) {
+  __shared__ u64 total;
+  if (!threadIdx.x) total = 0;
+  units = units > NARROW ? NARROW + 1 : units;
+  ends[threadIdx.x] = reserve(&total, units) + units;
+  __syncthreads();
+  return ends[BLOCK - 1] <= (most < NARROW ? most : NARROW);
 }

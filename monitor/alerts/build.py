@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
-from detectors.streams import SATURATED, Findings
+from detectors.streams import SATURATED, Finding, Findings, Transaction
 from monitor.alerts.batch import RING, SCHEMA, Alerts
 from monitor.alerts.columns import (
     BYTES,
@@ -30,10 +31,12 @@ from monitor.alerts.records import encode
 from monitor.alerts.scoring import Scoring, judge
 from monitor.alerts.sums import Sums, sums_of
 
+Indices = NDArray[np.int64]
 
-def _facts(found: Findings, payments: Payments, sums: Sums) -> Facts[Reals]:
+
+def _facts(rows: Indices, first_hop: Indices, payments: Payments, sums: Sums) -> Facts[Reals]:
     columns: list[Any] = [payments.time, payments.stamp, payments.amounts, payments.values, payments.assets]
-    hops = Hops(found.first_hop[:-1], *(column[found.hops] for column in columns))
+    hops = Hops(first_hop[:-1], *(column[rows] for column in columns))
     return measure(hops, sums.size, sums.worth, sums.returned_share)
 
 
@@ -52,7 +55,7 @@ def _rings(
 ) -> Column:
     hops, first_hop, rule = found.hops, found.first_hop, np.repeat(found.rule, np.diff(found.first_ring))
     sums, closing, accounts = sums_of(payments, hops, first_hop), hops[first_hop[1:] - 1], payments.vertex.take(hops)
-    facts, names = _facts(found, payments, sums), listed(escaped(accounts), first_hop, '","')
+    facts, names = _facts(hops, first_hop, payments, sums), listed(escaped(accounts), first_hop, '","')
     ids = digests(joined("[", rules.take(rule), ",", identities.take(closing), ',["', names, '"]]'))
     score, points, measures = judge(facts, scorings, rule)
     body = joined(
@@ -100,6 +103,13 @@ def build_alerts(
         *(lines.view(BYTES), lists_of(rings, found.first_ring)),
     ]
     return Alerts(pa.RecordBatch.from_arrays(columns, schema=SCHEMA))
+
+
+def ring_scores(transactions: Sequence[Transaction], hops: Indices, first_hop: Indices, scoring: Scoring) -> Reals:
+    """What alerts would give these rings, whose hops are places among the distinct `transactions`."""
+    payments = Payments(Findings.of([Finding(0, 0, it) for it in transactions]).rows)
+    facts = _facts(hops, first_hop, payments, sums_of(payments, hops, first_hop))
+    return judge(facts, [scoring], np.zeros(len(first_hop) - 1, np.int64))[0]
 
 
 def circuit_key(accounts: Sequence[str], asset: str = "") -> str:

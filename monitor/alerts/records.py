@@ -105,6 +105,7 @@ class Change(Record, kw_only=True):
     muted_until: str | None = None
     mute_reason: str | None = None
     ended_mutes: list[str] = []
+    ring: Ring | None = None  # whose amount has reopened the case, as it need not be among the best
 
 
 class CaseSummary(Record, kw_only=True):

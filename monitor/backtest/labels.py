@@ -73,7 +73,8 @@ def read_marks(file: TransactionFile, label: str, has_patterns: bool) -> Marks:
         notes.append(f"{skipped:,} of the labelled rows were skipped")
     if has_patterns and (bare := names.count("")):
         notes.append(f"{bare:,} of the labelled rows have no pattern, so their rings count for precision alone")
-    return Marks(dict(zip(usable["position"].to_pylist(), names, strict=True)), has_patterns, notes)
+    firsts, rows_of = file.other_sides(positions), zip(usable["position"].to_pylist(), names, strict=True)
+    return Marks({firsts.get(position, position): name for position, name in rows_of}, has_patterns, notes)
 
 
 class Truth:

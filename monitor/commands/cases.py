@@ -5,20 +5,19 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator
 
-from monitor.alerts.cases import CaseFile
 from monitor.commands.output import print_json
-from monitor.desk import cases, moving, queue
+from monitor.desk import moving, queue
 from monitor.desk.base import LocalDesk
 from monitor.desk.exports import write_labels
 from monitor.desk.opening import check_driver, open_desk
 from monitor.desk.postgres import SharedDesk
 from monitor.engine.publisher import SHARING
-from monitor.errors import FatalError, UsageError
+from monitor.errors import FatalError, UsageError, note
 from monitor.service.health import UnavailableError
 from monitor.settings.load import load_settings
 from monitor.settings.model import Settings
 from monitor.store import notes
-from monitor.store.database import Database, connect_current, exclusive, explained
+from monitor.store.database import FILE_NAME, Database, connect_current, exclusive, explained
 
 
 @contextlib.contextmanager
@@ -35,6 +34,10 @@ def verdicts(args: Namespace) -> None:
     settings = load_settings(args.config)
     with _explained(settings), open_desk(settings) as desk, desk.transaction(writing=False):
         write_labels(queue.judged(desk), sys.stdout)
+    if settings.cases.database and (settings.state_dir / FILE_NAME).exists():
+        with explained(settings.state_dir), contextlib.closing(connect_current(settings.state_dir)) as database:
+            if LocalDesk(database).rows("SELECT 1 FROM cases LIMIT 1"):
+                note("the store has cases that are not yet in cases.database, and so are left out: run move-cases")
 
 
 def copy_shared_cases(settings: Settings, copy: Database) -> None:
@@ -47,8 +50,7 @@ def copy_shared_cases(settings: Settings, copy: Database) -> None:
 
 
 def move_cases(args: Namespace) -> None:
-    """Cases leave the store only once PostgreSQL has them, so it can be stopped at any time and run again."""
-    settings, moved = load_settings(args.config), 0
+    settings = load_settings(args.config)
     if not settings.cases.database:
         raise UsageError(f"{args.config}: set cases.database to the PostgreSQL that the cases should move to")
     with contextlib.ExitStack() as stack:
@@ -58,21 +60,4 @@ def move_cases(args: Namespace) -> None:
             stack.enter_context(exclusive(settings.state_dir, "daemon"))
         local, shared = LocalDesk(database), stack.enter_context(open_desk(settings))
         assert isinstance(shared, SharedDesk)
-
-        def note_filed(copied: list[CaseFile]) -> None:
-            filed = {event.id: case.last_us for case in copied for event in case.events}
-            shared.first_filing(list(filed), list(filed.values()))
-
-        with shared.transaction():
-            moving.copy_mutes(local, shared)
-        while True:
-            with shared.transaction():
-                numbers = moving.copy_some(local, shared, None, note_filed)
-            with local.transaction():
-                cases.delete(local, numbers)
-                local.rows("DELETE FROM mutes")
-            if not numbers:
-                break
-            moved += len(numbers)
-        shared.rows("VACUUM ANALYZE cases, case_tags")
-    print_json({"moved": moved})
+        print_json({"moved": moving.move_all(local, shared)})

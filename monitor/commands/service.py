@@ -33,8 +33,8 @@ def sweep(args: Namespace) -> None:
     job = job_for(load_settings(args.config))
     job.device = args.device or job.device
     report = run.sweep(job)
-    for fault in report["gpu_faults"]:
-        note(fault)
+    for problem in filter(None, [*report["gpu_faults"], report.get("problem")]):
+        note(problem)
     if report["alerts"]:
         note(f"new alerts, stored for the daemon to deliver: {report['alerts']}")
     print_json(report)

@@ -7,7 +7,8 @@ import msgspec
 from monitor.alerts.cases import CaseFile
 from monitor.alerts.records import Change
 from monitor.desk import cases
-from monitor.desk.base import Desk, listings
+from monitor.desk.base import Desk, LocalDesk, listings
+from monitor.desk.postgres import SharedDesk
 
 _AT_ONCE = 500
 
@@ -51,3 +52,26 @@ def copy_some(source: Desk, target: Desk, after: int | None, on_copy: Callable[[
 def copy_mutes(source: Desk, target: Desk) -> None:
     query = "INSERT INTO mutes VALUES (?, ?, ?, ?) ON CONFLICT DO NOTHING"
     target.many(query, source.rows("SELECT id, ends_at, alerts, body FROM mutes"))
+
+
+def move_all(local: LocalDesk, shared: SharedDesk, is_stopping: Callable[[], bool] = bool) -> int:
+    """Returns how many cases. They leave the store only once PostgreSQL has them, so it can be stopped at any time."""
+
+    def note_filed(copied: list[CaseFile]) -> None:
+        filed = {event.id: case.last_us for case in copied for event in case.events}
+        shared.first_filing(list(filed), list(filed.values()))
+
+    moved = 0
+    with shared.transaction():
+        copy_mutes(local, shared)
+    while not is_stopping():
+        with shared.transaction():
+            numbers = copy_some(local, shared, None, note_filed)
+        with local.transaction():
+            cases.delete(local, numbers)
+            local.rows("DELETE FROM mutes")
+        if not numbers:
+            shared.rows("VACUUM ANALYZE cases, case_tags")
+            break
+        moved += len(numbers)
+    return moved

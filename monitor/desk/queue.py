@@ -9,7 +9,7 @@ from msgspec import Meta
 
 from monitor.alerts.cases import CaseFile, case_number
 from monitor.alerts.describe import bodies, summaries, with_links
-from monitor.alerts.records import CaseSummary, Verdict
+from monitor.alerts.records import CaseSummary, Change, Verdict
 from monitor.desk import cases
 from monitor.desk.base import Desk, listings
 from monitor.store.formats import tag_number
@@ -80,12 +80,16 @@ def standing(desk: Desk, case: CaseFile) -> tuple[Verdict, str, int]:
     return rows[0] if rows else ("open", "", 0)
 
 
+def history(desk: Desk, case: CaseFile) -> list[Change]:
+    rows = desk.rows("SELECT body FROM case_history WHERE number = ? ORDER BY version", case_number(case.id))
+    return [msgspec.json.decode(body, type=Change) for (body,) in rows]
+
+
 def shown(desk: Desk, case: CaseFile) -> msgspec.Raw:
     """As a `Case`."""
     verdict, assignee, version = standing(desk, case)
-    rows = desk.rows("SELECT body FROM case_history WHERE number = ? ORDER BY version", case_number(case.id))
-    history = [msgspec.Raw(body) for (body,) in rows]
-    return with_links(bodies([case])[0], case, verdict=verdict, assignee=assignee, version=version, history=history)
+    changes = history(desk, case)
+    return with_links(bodies([case])[0], case, verdict=verdict, assignee=assignee, version=version, history=changes)
 
 
 def assignees(desk: Desk) -> list[str]:

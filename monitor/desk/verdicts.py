@@ -1,7 +1,7 @@
 """What people decide about a case. Each change is an entry of its history, which only grows."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
 import msgspec
@@ -9,7 +9,7 @@ from msgspec import Meta
 
 from monitor.alerts.cases import CaseFile, case_number, graver_from
 from monitor.alerts.columns import digest
-from monitor.alerts.records import Change, Verdict, encode
+from monitor.alerts.records import Change, Ring, Verdict, encode
 from monitor.desk import mutes, queue
 from monitor.desk.base import Desk, listings
 from monitor.units import SECOND, format_now, format_time, parse_moment
@@ -71,6 +71,8 @@ def _mute(desk: Desk, case: CaseFile, wish: Muting, change: Change) -> None:
     for problem in filter(problems.get, problems):
         raise ValueError(problem)
     name, change.muted_until = digest(case.id, queue.standing(desk, case), change)[:16], format_time(until)
+    for earlier in (it for it in mutes.in_force(desk) if (it.case, it.accounts) == (case.id, accounts)):
+        _end_mute(desk, earlier, change.user)
     made: dict[str, Any] = {"case": case.id, "user": change.user, "time": change.time, "until": change.muted_until}
     mutes.save(desk, mutes.Mute(id=name, accounts=accounts, reason=wish.reason, **made), until / SECOND)
     change.mute, change.mute_reason = name, wish.reason
@@ -86,7 +88,7 @@ def decide(desk: Desk, case: CaseFile, decision: Decision, user: str) -> None:
     verdict, assignee, version = queue.standing(desk, case)
     if decision.version not in (None, version):
         raise ConflictError
-    if not (decision.verdict or decision.note or decision.mute) and decision.assignee is None:
+    if not (decision.verdict or (decision.note or "").strip() or decision.mute) and decision.assignee is None:
         raise ValueError("give a verdict, a note, an assignee or a mute")
     if not (assignee := assignee if decision.assignee is None else decision.assignee.strip()).isprintable():
         raise ValueError("assignee: it has a control character")
@@ -113,7 +115,9 @@ def end_mute(desk: Desk, mute_id: str, user: str) -> mutes.Mute | None:
     return mute
 
 
-def review_dismissed(desk: Desk, changed: Mapping[int, CaseFile]) -> dict[int, tuple[float, float]]:
+def review_dismissed(
+    desk: Desk, changed: Mapping[int, CaseFile], largest: Callable[[CaseFile], Ring | None]
+) -> dict[int, tuple[float, float]]:
     """Reopen those that have grown graver. For those that stay dismissed, returns what would be graver."""
     query = (
         "SELECT number, assignee, judged_points, judged_amount FROM cases WHERE verdict = 'dismissed' AND number IN "
@@ -130,7 +134,7 @@ def review_dismissed(desk: Desk, changed: Mapping[int, CaseFile]) -> dict[int, t
             if points >= limits[0]
             else f"moved {amount / judged[1]:,.0f} times as much"
         )
-        _record(
-            desk, case, Change(time=format_now(), user="", verdict="open", assignee=assignee, note=f"A new ring {how}")
-        )
+        change = Change(time=format_now(), user="", verdict="open", assignee=assignee, note=f"A new ring {how}")
+        change.ring = largest(case) if amount >= limits[1] else None
+        _record(desk, case, change)
     return staying

@@ -155,6 +155,8 @@ class Engine:
                 self._publish(found, may_be_early=True)
         left = sweeps.take_alerts(self._database, self.settings.cases.full_amount)
         self._publisher.publish(left, [self._place - 1] * len(left))
+        if left:
+            sweeps.note_published(self._database, outbox.last_id(self._database))
         self._publisher.catch_up()
 
     def _acknowledge(self, receipts: Mapping[str, Receipt]) -> None:
@@ -232,6 +234,14 @@ class Engine:
 
     def notes(self) -> dict[str, str]:
         return notes.read(self._database)
+
+    def trade_swept(self, heard: Collection[str], turn: int) -> str:
+        """Take in what other replicas' sweeps have reported, and return a page of what this one knows of."""
+        if heard:
+            with self.committing():
+                sweeps.hear_of_swept(self._database, heard)
+        delivered = min((cursor.entry for cursor in self.cursors.values()), default=self.last_entry)
+        return sweeps.page_of_swept(self._database, delivered, turn)
 
     def hold(self, wanted: Collection[int]) -> Offsets:
         """Have exactly these shards, and return where they stand."""

@@ -14,7 +14,7 @@ from monitor.alerts.batch import Alerts
 from monitor.alerts.casebook import CaseBook, Due, Numbers
 from monitor.alerts.cases import CaseFile, case_number, graver_from
 from monitor.alerts.columns import Column, digest, items_of
-from monitor.alerts.records import encode
+from monitor.alerts.records import Ring, decode_ring, encode
 from monitor.desk import cases, queue, verdicts
 from monitor.desk.base import Desk
 from monitor.desk.mutes import Muffler
@@ -41,11 +41,20 @@ class Filing:
         self._muffler = Muffler(desk)
         self._changed: dict[int, CaseFile] = {}
         self._tags: list[Numbers] = []
+        self._recent: list[Alerts] = []
 
     def open_at(self, time: int, still_open: Iterable[CaseFile]) -> None:
         """With the cases that an alert from this time on can join. An earlier one's are fetched for it."""
         least_score = self.settings.cases.notify_score if self._notifies else math.inf
         self.reached, self._book = time, CaseBook(self.settings.cases.grouping(), still_open, least_score, self._watch)
+
+    def _largest(self, case: CaseFile) -> Ring | None:
+        """Among those that have been filed since the last save."""
+        for rings in (alerts.rings for alerts in self._recent):
+            for at in np.flatnonzero(rings.field("worth").to_numpy() == case.largest).tolist():
+                if {*rings.field("accounts")[at].as_py()} & {*case.accounts}:
+                    return decode_ring(rings.field("body")[at].as_py())
+        return None
 
     def _due(self, case: CaseFile) -> Due:
         if case.notified_us is None or not case.notified_gravity:
@@ -57,7 +66,7 @@ class Filing:
         self._heartbeat()
         if case.score < self.settings.cases.notify_score:
             return None
-        for limits in verdicts.review_dismissed(self._desk, {case_number(case.id): case}).values():
+        for limits in verdicts.review_dismissed(self._desk, {case_number(case.id): case}, self._largest).values():
             return Due(*limits, case.last_us + self.settings.cases.cooldown)
         (points, amount), due = case.gravity, self._due(case)
         graver = points >= due.points or amount >= due.amount
@@ -78,7 +87,8 @@ class Filing:
             cases.save(self._desk, changed.values())
             tags, self._tags = np.concatenate(self._tags, axis=1), []
             cases.tag(self._desk, zip(*tags[:, np.lexsort(tags[::-1])].tolist(), strict=True))
-            verdicts.review_dismissed(self._desk, changed)
+            verdicts.review_dismissed(self._desk, changed, self._largest)
+            self._recent = self._recent[-1:]
         return bool(changed)
 
     def _tag(self, kind: str, names: Column, owners: Numbers, numbers: Numbers) -> None:
@@ -123,6 +133,7 @@ class Filing:
             return
         (alerts, muted), times, is_live = self._muffler(alerts), alerts.numbers("time"), self.is_live(alerts)
         self._metrics.muted.inc(muted)
+        self._recent = [*self._recent * bool(self._changed), alerts]
         behind = np.where(is_live, times - self.settings.stream.allowed_lateness, -NEVER)
         reached = np.maximum(np.maximum.accumulate(behind), self.reached)
         is_late = is_live & (times < reached)

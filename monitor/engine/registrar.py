@@ -14,7 +14,7 @@ import numpy as np
 
 from detectors.streams import NEVER
 from monitor.alerts.batch import Alerts
-from monitor.desk import cases
+from monitor.desk import cases, moving
 from monitor.desk.base import LocalDesk
 from monitor.desk.postgres import SharedDesk, shared_desk
 from monitor.engine.commit import Engine
@@ -85,6 +85,8 @@ class Registrar:
 
     def _work(self, desk: SharedDesk, database: Database, name: str) -> None:
         settings = self._engine.settings
+        if (local := LocalDesk(database)).rows("SELECT 1 FROM cases LIMIT 1"):  # or their mutes would not hold
+            logs.info("moved the store's cases", count=moving.move_all(local, desk, self._stopping.is_set))
         filing = Filing(desk, settings, self._metrics, has_pagers(settings, database), lambda: None)
         while not self._stopping.is_set():
             with transaction(database, writing=False):
@@ -108,8 +110,6 @@ class Registrar:
         with contextlib.closing(connect(settings.state_dir)) as database:
             with transaction(database):
                 notes.set_number(database, "replica", name := notes.number(database, "replica", secrets.randbits(62)))
-            if LocalDesk(database).rows("SELECT 1 FROM cases LIMIT 1"):
-                logs.warning("the store has cases that cases.database does not show: run `ringwatch move-cases`")
             while not self._stopping.is_set():
                 try:
                     with shared_desk(settings.cases.database.get_secret_value()) as desk:

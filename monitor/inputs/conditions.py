@@ -3,7 +3,7 @@
 import re
 import shlex
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -43,15 +43,30 @@ class Filter:
 
     def __init__(self, opened: Opened, reading: Reading) -> None:
         self._opened, self.skipped = opened, Counter[Condition]()
-        self._tests = {it: at for it in reading.failures if (at := locate(opened.names, it.column))}
+        failures, self._met = reading.failures, {it: set[str]() for it in reading.where}
+        if locate(opened.names, "ParentTxFrom+ErrCode") and any(it.column == "Status" for it in failures):
+            failures.append(Condition("Status", ("1",), True))  # an explorer's internal transactions
+        self._tests = {it: at for it in failures if (at := locate(opened.names, it.column))}
         self._tests |= {it: needed_column(opened.names, "--where", it.column) for it in reading.where}
         self._asked = {index for it in reading.where for index in self._tests[it]}
         self.indices = {index for indices in self._tests.values() for index in indices}
 
     def __call__(self, cells: Cells) -> Cells:
-        tests = ((it, joined_texts([cells.columns[at] for at in indices])) for it, indices in self._tests.items())
-        passed = passing(tests, len(cells.lines), self.skipped)
+        tests = {it: joined_texts([cells.columns[at] for at in indices]) for it, indices in self._tests.items()}
+        for it, met in self._met.items():
+            if len(met) < len(it.values):
+                met.update(
+                    pa.array(it.values)
+                    .filter(pc.is_in(pa.array(it.values), pc.utf8_lower(tests[it]).unique()))
+                    .to_pylist()
+                )
+        passed = passing(tests.items(), len(cells.lines), self.skipped)
         return cells if passed.all() else cells.taken(np.flatnonzero(passed))
+
+    @property
+    def met(self) -> set[tuple[str, str]]:
+        """The columns and values of the user's conditions that some row has had."""
+        return {(it.column, value) for it, values in self._met.items() for value in values}
 
     def hints(self) -> Iterator[str]:
         """Of columns that seem to mark failures, which count nevertheless."""
@@ -62,6 +77,11 @@ class Filter:
             if failed := [it for it in values if re.fullmatch(_FAILURE, it) and (index, it) not in handled]:
                 option = shlex.quote(str(Condition(names[index], tuple(failed[:8]), True)))
                 yield f"hint: every row counts, whatever its {quote(names[index])}; to leave some out: --where {option}"
+
+
+def describe_unmet(met: Collection[tuple[str, str]], reading: Reading) -> list[str]:
+    unmet = ((it.column, value) for it in reading.where for value in it.values if (it.column, value) not in met)
+    return [f"hint: no row has {quote(value)} in {quote(column)}" for column, value in unmet]
 
 
 def describe_skipped(skipped: Counter[Condition], reading: Reading) -> list[str]:

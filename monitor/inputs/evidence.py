@@ -129,15 +129,18 @@ class Evidence:
     def __init__(self, reading: Reading, semicolons: bool, needs_sign: bool) -> None:
         self._reading, self._orders, self._times = reading, DateOrders(), list[str]()
         self._marks = {what: DecimalMarks(what, semicolons) for what in ("amount", "time")}
-        self._lacks_sign, self._is_empty = needs_sign, True
+        self._lacks_sign, self._is_empty, self._plain_debits = needs_sign, True, 0
 
     def add(self, raw: Mapping[Any, Sequence[Any]], lines: Numbers) -> None:
         reading, time, self._is_empty = self._reading, raw["time"][0], False
-        for column in (column for field in ("amount", "debit", "credit") for column in raw.get(field, ())):
+        for field, column in ((key, it) for key in ("amount", "debit", "credit") for it in raw.get(key, ())):
             is_text = column.type == pa.string()
             if "account" in raw:
                 column, is_negative = split_sign(column)
                 self._lacks_sign &= not is_negative.any()
+                if field == "debit":
+                    filled = pc.sum(pc.match_substring_regex(column, "[1-9]")).as_py() or 0
+                    self._plain_debits += filled - 2 * int(is_negative.sum())
             if is_text and not reading.decimal_mark:
                 self._marks["amount"].add(column, lines)
         if reading.time_format or pa.types.is_temporal(time.type):
@@ -162,8 +165,9 @@ class Evidence:
                 "this looks like a statement, but no amount is negative and no column says debit or credit. Add "
                 "--columns direction=COLUMN, or if each row is a payment out, name the source and the target"
             )
+        sign = reading.debit_sign or ("+" if self._plain_debits >= 0 else "-")
         unit = reading.time_unit or _unit_of(self._times, reading)
-        return replace(reading, decimal_mark=mark, date_order=order, time_unit=unit)
+        return replace(reading, decimal_mark=mark, date_order=order, time_unit=unit, debit_sign=sign)
 
 
 def _union(columns: Any) -> set[str]:

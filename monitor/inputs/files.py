@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from monitor.errors import UsageError, quote
-from monitor.inputs.conditions import Filter, describe_skipped, needed_column
+from monitor.inputs.conditions import Filter, describe_skipped, describe_unmet, needed_column
 from monitor.inputs.evidence import Evidence
 from monitor.inputs.formats import explained, open_tables
 from monitor.inputs.guessing import expected_of, matching_preset, resolve
@@ -21,7 +22,7 @@ from monitor.inputs.normalise import joined_texts, normalise
 from monitor.inputs.opened import Cells, Layout, Opened
 from monitor.inputs.packing import Input
 from monitor.inputs.presets import PRESETS
-from monitor.inputs.sifting import MINED_AGAIN, PAIRED, HeldSightings, sift, without_sides
+from monitor.inputs.sifting import MINED_AGAIN, PAIRED, HeldSightings, first_sides, sift, without_sides
 from monitor.inputs.spool import HELD_BYTES, Spool, ahead
 from monitor.inputs.table import (
     KEPT,
@@ -66,6 +67,7 @@ class TransactionFile:
         self.columns: dict[str, str] = {}
         self.reading, self.notes = given, notes  # with what the first table's evidence settled
         self.rejects, self.rejected, self.skipped = list[Reject](), Counter[str](), Counter[Condition]()
+        self.met: set[tuple[str, str]] = set()
         self.extras = Spool(most_bytes)
         """The further columns that were asked for, as text, and `position`; of bad rows too."""
         self.lines: list[Numbers] = []
@@ -131,6 +133,17 @@ class TransactionFile:
         """The usable rows whose position or time is one of these, in event order."""
         return in_event_order(concatenated([it.filter(np.isin(numbers(it, name), values)) for it in self._rows]))
 
+    def other_sides(self, positions: Numbers) -> dict[int, int]:
+        """For those of these rows that are second sides, the position of the row that stands for the payment."""
+        if SIDE not in self._rows.schema.names:
+            return {}
+        pairs = {(it["source"], it["target"]) for it in self.having("position", positions).to_pylist()}
+        ends = [pa.array({*names}, pa.large_string()) for names in zip(*pairs, strict=True)]
+        near = (
+            it.filter(pc.and_(pc.is_in(it["source"], ends[0]), pc.is_in(it["target"], ends[1]))) for it in self._rows
+        )
+        return first_sides(in_event_order(concatenated(list(near)))) if pairs else {}
+
     def _place(self, position: int) -> str:
         line = position >> PARTITION_BITS
         before, name, noun = self.tables[max(bisect_left(self.tables, line, key=lambda it: it[0]) - 1, 0)]
@@ -142,6 +155,7 @@ class TransactionFile:
     def remarks(self) -> list[str]:
         """What was not read as it stands."""
         lines = [*dict.fromkeys(self.notes), *self.skipped_rows(), *describe_skipped(self.skipped, self.reading)]
+        lines += describe_unmet(self.met, self.reading)
         if "account" in self.columns or self.paired:
             lines.append(f"{self.paired:,} rows were paired with the other side of their payment, which counts once")
         return lines + [f"{self.mined_again:,} were mined again in another block, and count once"] * bool(
@@ -177,11 +191,21 @@ class _Plan:
         reading = replace(reading, preset=matching_preset(names, reading), time_name=describe(names, fields["time"]))
         is_paysim = folded(reading.time_name) == "step" and locate(names, "nameOrig+nameDest")
         self.reading = replace(
-            reading, time_unit=reading.time_unit or (PRESETS["paysim"] if is_paysim else reading.known).time_unit
+            reading,
+            decimal_mark=reading.decimal_mark
+            or (None if opened.layout and opened.layout.delimiter == ";" else reading.known.decimal_mark),
+            time_unit=reading.time_unit or (PRESETS["paysim"] if is_paysim else reading.known).time_unit,
         )
+        coin = re.match(r"Value_IN\((\w+)\)", describe(names, fields.get("amount", [])))
+        self._coin = coin[1] if coin and "asset" not in reading.columns else None
         self._further = {purpose: needed_column(names, purpose, wanted) for purpose, wanted in extras.items()}
         self._absent = [name for name in reading.keep if reading.lenient and not locate(names, name)]
         self._kept = {(KEPT, it): needed_column(names, "--keep", it) for it in reading.keep if it not in self._absent}
+
+    @property
+    def columns(self) -> dict[str, str]:
+        columns = {field: describe(self.opened.names, indices) for field, indices in self.fields.items()}
+        return columns | ({"asset": self._coin} if self._coin else {})
 
     def evidence(self) -> Evidence:
         is_signed = "account" in self.fields and self.fields.keys().isdisjoint(("debit", "credit", "direction"))
@@ -199,6 +223,7 @@ class _Plan:
     def raw(self, cells: Cells) -> dict[Any, list[Any]]:
         wanted = (*self.fields.items(), *self._kept.items())
         raw: dict[Any, list[Any]] = {field: [cells.columns[index] for index in indices] for field, indices in wanted}
+        raw |= {"asset": [pa.repeat(self._coin, len(cells.lines))]} if self._coin else {}
         return raw | {(KEPT, name): [pa.nulls(len(cells.lines), pa.string())] for name in self._absent}
 
     def extras(self, cells: Cells, positions: Numbers) -> Table:
@@ -230,6 +255,7 @@ def _read(plans: list[_Plan], file: TransactionFile, readings: list[Reading] | N
                     file.extras.add(plan.extras(cells, positions))
         used += [plan.reading] * (len(used) == number)
         file.skipped += keep.skipped
+        file.met |= keep.met
         before += last
     if not readings:
         readings = []
@@ -270,10 +296,14 @@ def read_opened(
     if readings := _read(plans, file, None if settling else [plan.reading for plan in plans], in_full):
         _read(plans, file := TransactionFile(reading, notes, most_bytes, in_full), readings, in_full)
     for plan in plans:
-        columns = {field: describe(plan.opened.names, indices) for field, indices in plan.fields.items()}
+        columns = plan.columns
         if file.columns and columns != file.columns:
             notes.append(f"{plan.opened.name} has other columns: {describe_columns(columns)}")
         file.columns = file.columns or columns
+    kinds = {"side" in plan.columns.values() for plan in plans if plan.reading.preset == "iso20022"}
+    notes += ["hint: a payment that is both in a pacs.008 and in a statement counts twice: give one kind"] * (
+        len(kinds) > 1
+    )
     notes += [f"read {len(plans):,} tables, from {tables[0].name} to {tables[-1].name}"] * (len(plans) > 1)
     return file
 

@@ -137,7 +137,7 @@ def _open_parquet(part: Part) -> Opened:
     return Opened(names, read, name=part.name, noun="row")
 
 
-def _open_json(text: Text, longest: int | None) -> Opened:
+def _open_json(text: Text, expected: Expected, longest: int | None) -> Opened:
     def messages() -> Iterator[Cells]:
         for texts, lines in (chunk.filled() for chunk in text.chunks() if not chunk.is_blank):
             cells, sizes = Cells({0: texts.view(pa.large_binary())}, lines), pc.binary_length(texts).to_numpy()
@@ -163,13 +163,20 @@ def _open_json(text: Text, longest: int | None) -> Opened:
         raise NoRowsError
     if not paths:
         raise UsageError(f"it starts like JSON, but no {text.noun} is a whole JSON object")
+    if (
+        len(first) == 1
+        and {("message",), ("error",)} & {*paths}
+        and len(paths) < 5
+        and not expected.is_header([".".join(it) for it in paths])
+    ):
+        raise UsageError(f"this answer has no rows: {quote(first[0].decode(), 200)}")
     check_width(len(paths))
     return Opened([".".join(path) for path in paths], read, name=text.name, noun=text.noun)
 
 
 def open_text(text: Text, reading: Reading, expected: Expected, notes: list[str]) -> Opened:
     if text.is_json:
-        return _open_json(text, None if reading.lenient else LONGEST_LINE)
+        return _open_json(text, expected, None if reading.lenient else LONGEST_LINE)
     layout = find_layout(first_lines(text.chunks()), expected, notes)
 
     def read(wanted: Sequence[int], loose: Collection[int]) -> Iterator[Cells]:

@@ -15,7 +15,7 @@ from monitor.inputs.files import describe_columns, describe_rejects, read_opened
 from monitor.inputs.formats import PROBE_BYTES, explained, tables_in
 from monitor.inputs.graph_formats import READERS, both_ways, number_vertices, read_graphml
 from monitor.inputs.guessing import Fields, expected_of, matching_preset, resolve
-from monitor.inputs.mapping import ENDS, FIELDS, Reading, describe
+from monitor.inputs.mapping import ENDS, FIELDS, Condition, Reading, describe, locate
 from monitor.inputs.normalise import Verdicts, as_names, read_name
 from monitor.inputs.opened import Cells, Expected, Opened
 from monitor.inputs.packing import OLD_WORKBOOK, PARQUET, ZIP, Input, Part, parts_of
@@ -94,7 +94,14 @@ def _from_tables(tables: Sequence[Opened], reading: Reading, notes: list[str]) -
                 break
             columns = {end: describe(opened.names, fields[end]) for end in ENDS}
             notes.append(f"columns: {describe_columns(columns)}")
-            ends += _ends(opened, fields, own, notes)
+            ends += (own_ends := _ends(opened, fields, own, notes))
+            if (kind := locate(opened.names, "type")) and "time" not in fields:  # as Gephi writes it
+                undirected = replace(own, where=[*own.where, Condition(opened.names[kind[0]], ("undirected",))])
+                edges = _ends(opened, fields, undirected, []) if own_ends else []
+                if any(map(len, edges)):
+                    notes.append("each edge of the type Undirected is an arc both ways")
+                for tails, heads in zip(edges[::2], edges[1::2], strict=True):
+                    ends += (it.filter(pc.not_equal(tails, heads)) for it in (heads, tails))
     else:
         return number_vertices(ends[::2], ends[1::2])
     file = read_opened(tables, reading, notes, in_full=False)  # one payment may come as several rows

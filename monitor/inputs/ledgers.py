@@ -27,7 +27,9 @@ def sides_of(flags: Any) -> NDArray[np.int8]:
 
 
 def is_direction(sample: Any) -> bool:
-    return {*sides_of(sample).tolist()} == {DEBIT, CREDIT}
+    """A lone letter or sign could be anything, unless its opposite is there too."""
+    sides, values = {*sides_of(sample).tolist()}, {*pc.utf8_lower(as_text(sample)).to_pylist()}
+    return sides == {DEBIT, CREDIT} or (0 not in sides and bool(values & {"debit", "dbit", "credit", "crdt"}))
 
 
 def split_sign(amounts: Any) -> tuple[Any, NDArray[np.bool_]]:

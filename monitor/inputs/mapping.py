@@ -50,6 +50,7 @@ class Reading:
     keep: Sequence[str] = ()
     lenient: bool = False  # a quote that is not closed costs only its line, as a stream must go on
     guessed: Mapping[str, str] = field(default_factory=dict)  # the columns that earlier rows of the stream have settled
+    debit_sign: str | None = None  # that most of a statement's debits have
     time_name: str = ""  # of the column, once that is known
 
     @property

@@ -26,6 +26,7 @@ _MOST_KEPT_CHARACTERS = 500
 
 _HEXADECIMAL = r"^0[xX][0-9a-fA-F]+$"
 _ROUNDED = r"^\d[.,]\d+E\+\d\d$"
+_SPACED_IBAN = r"^[A-Z]{2}\d\d( [A-Z0-9]{4}){2,7}( [A-Z0-9]{1,4})$"
 _SEQUENCE_BITS = {1: (63,), 2: (39, 24), 3: (31, 16, 16)}
 
 
@@ -89,6 +90,8 @@ def read_name(field: str, parts: Sequence[Any], verdicts: Verdicts, *, required:
             verdicts.reject(rounded, "bad_text", text, lambda it: f"a spreadsheet has rounded the {field} to {it}")
         if field != "id" and ((b"x" in raw and b"0x" in raw) or (b"X" in raw and b"0X" in raw)) and raw != raw.lower():
             text = pc.if_else(pc.match_substring_regex(text, _HEXADECIMAL), pc.ascii_lower(text), text)
+        if field in PARTIES and b" " in raw:
+            text = pc.if_else(pc.match_substring_regex(text, _SPACED_IBAN), pc.replace_substring(text, " ", ""), text)
         if len(parts) > 1 and (b":" in raw or b"\\" in raw):  # so that two different pairs never join to one name
             text = pc.replace_substring_regex(text, r"[:\\]", r"\\\0")
         texts.append(text)
@@ -163,7 +166,11 @@ def _read_booking(raw: RawColumns, reading: Reading, verdicts: Verdicts, empty: 
         return _one_of(amounts, verdicts), np.any([is_negative for _, _, is_negative in split], axis=0)
 
     if "debit" in raw or "credit" in raw:
-        (debits, _), (credits, is_negative) = signed("debit"), signed("credit")
+        (debits, is_minus), (credits, is_negative) = signed("debit"), signed("credit")
+        if reading.debit_sign == "+":
+            verdicts.reject(
+                is_minus, "negative_amount", debits, lambda it: f"a debit of -{it}, where others have no sign"
+            )
         sides = np.select([~_is_nothing(debits), ~_is_nothing(credits)], [DEBIT, CREDIT]).astype(np.int8)
         both = (sides == DEBIT) & ~_is_nothing(credits)
         verdicts.reject(both, "bad_amount", credits, lambda it: f"the credit {quote(it)} has a debit beside it")

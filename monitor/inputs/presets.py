@@ -11,6 +11,7 @@ class Preset(NamedTuple):
     optional: Mapping[str, str] = {}
     sign: str = ""  # a further column that a file must have, to be recognised
     time_unit: str | None = None
+    decimal_mark: str | None = None
     is_chain: bool = False  # an id starts with a hash, which counts in one block only
     failures: Mapping[str, tuple[str, ...]] = {}
 
@@ -46,6 +47,7 @@ PRESETS = {
             "sequence": "blockNumber+transactionIndex|blockNumber|Blockno",
         },
         sign="blockNumber|Blockno|UnixTimestamp|Txn Fee",
+        decimal_mark=".",
         is_chain=True,
         failures={"Status": ("error(0)", "fail", "failed")},
     ),

@@ -74,9 +74,12 @@ def _mined_again(rows: Table, seen: Sightings) -> list[bool]:
     return again
 
 
-def _paired(rows: Table, seen: Sightings) -> list[bool]:
-    """A side waits under the key of its amount. Under its id's is that key, or the inverse if it is a second side."""
-    ends, paired = (rows["source"], rows["target"]), []
+def _paired(rows: Table, seen: Sightings, partners: dict[int, int] | None = None) -> list[bool]:
+    """A side waits under the key of its amount. Under its id's is that key, or the inverse if it is a second side.
+
+    `partners` gets the first side's row for each second side's.
+    """
+    ends, paired, waiting = (rows["source"], rows["target"]), list[bool](), dict[tuple[int, int], list[int]]()
     amounts = pc.replace_substring_regex(rows["amount"], r"^(\d*)\.0*$|^(\d*\.\d*?)0+$", r"\1\2")
     keys = _keys("amount", *ends, amounts, rows["asset"]), _keys("id", *ends, rows["id"])
     columns = (it.to_pylist() for it in (rows["time"], rows[SIDE], pc.not_equal(rows["id"], "")))
@@ -95,8 +98,20 @@ def _paired(rows: Table, seen: Sightings) -> list[bool]:
             seen.add(own, time, 0)
         if has_id:
             seen.add(by_id | side, time, ~own if match else own)
+        if partners is not None and match:
+            partners[len(paired)] = waiting[match].pop(0)
+        elif partners is not None:
+            waiting.setdefault((own, time), []).append(len(paired))
         paired.append(bool(match))
     return paired
+
+
+def first_sides(table: Table) -> dict[int, int]:
+    """By the position of each second side, that of its first."""
+    rows, partners = table.filter(np.isin(table[SIDE].fill_null(0).to_numpy(), (DEBIT, CREDIT))), dict[int, int]()
+    _paired(rows, HeldSightings(), partners)
+    positions = rows["position"].to_pylist()
+    return {positions[second]: positions[first] for second, first in partners.items()}
 
 
 def sift(table: Table, seen: Sightings) -> NDArray[np.uint8]:

@@ -114,7 +114,8 @@ class Scan:
             file.reading.preset
         )
         yield (
-            f"{file.payments:,} transactions from {format_time(file.first_time)} to {format_time(file.last_time)}"
+            f"{file.payments - outcome.duplicates:,} transactions "
+            f"from {format_time(file.first_time)} to {format_time(file.last_time)}"
             + "".join(f", {name} {value}" for name, value in settled if value)
         )
         yield from file.remarks() + describe_lookups(self.lookups)
@@ -144,7 +145,7 @@ class Scan:
             )
         if file.reading.preset == "ethereum-token-transfers" and self.rule.same_asset:
             yield "hint: if these are NFTs, whose id is in value, give --preset ethereum-nft-transfers"
-        ties = self._ties / file.payments
+        ties = (self._ties - outcome.duplicates) / (file.payments - outcome.duplicates)
         if self.rule.kind == "temporal" and self.rule.ties == "strict" and ties > _MANY_TIES:
             yield (
                 f"hint: {ties:.0%} of the transactions have the same time as the one before, and equal times cannot "

@@ -122,6 +122,7 @@ class Sweep(Filters):
     device: Literal["auto", "cpu", "gpu"] = "auto"
     engine: Literal["auto", "johnson", "read-tarjan", "gupta-suzumura", "v-fec", "t-fec"] = "auto"
     device_memory: Size | None = None
+    max_memory: Annotated[Size, Field(ge=384 << 20)] | None = None
 
     @model_validator(mode="after")
     def _has_lengths(self) -> Self:

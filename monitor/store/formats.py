@@ -93,6 +93,9 @@ CREATE INDEX captured_rows_by_age ON captured_rows (shard, seen_at);
 CREATE TABLE sightings (shard INTEGER NOT NULL, key INTEGER NOT NULL, time INTEGER NOT NULL, number INTEGER NOT NULL);
 CREATE INDEX sightings_by_key ON sightings (key);
 CREATE INDEX sightings_by_time ON sightings (shard, time);
+CREATE TABLE swept (circuit TEXT PRIMARY KEY, time INTEGER NOT NULL, entry INTEGER);
+CREATE INDEX swept_by_time ON swept (time);
+CREATE TABLE traced (versions BLOB NOT NULL, turns BLOB NOT NULL);
 CREATE TABLE block_starts (
     block INTEGER PRIMARY KEY REFERENCES blocks ON DELETE CASCADE, min_time INTEGER NOT NULL,
     rows_through INTEGER NOT NULL

@@ -1,20 +1,27 @@
 """Sweep reports, the alerts that other processes leave for the daemon, and the circuits that have been reported."""
 
+import re
+from collections.abc import Iterable
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from monitor.alerts.batch import Alerts
 from monitor.alerts.build import circuit_key
 from monitor.alerts.columns import items_of
 from monitor.alerts.format_1 import packed_alert
 from monitor.alerts.records import encode
+from monitor.inputs.table import Numbers
 from monitor.store.database import Database, transaction
-from monitor.units import format_now
+from monitor.units import SECOND, format_now
 
 Report = dict[str, Any]
 
 _REPORTS_KEPT = 50
+_SHARED_DIGITS = 12  # of a circuit's key
+_PAGE, _NEWEST_PAGES = 44, 3
+_HOUR = 3600 * SECOND
 
 
 def save_report(database: Database, number: int | None, report: Report) -> int:
@@ -53,13 +60,66 @@ def remember(database: Database, alerts: Alerts) -> None:
 
 
 def was_reported(database: Database, key: str) -> bool:
-    return database.execute("SELECT 1 FROM reported WHERE circuit = ?", (key,)).fetchone() is not None
+    query = "SELECT 1 FROM reported WHERE circuit = ? UNION ALL SELECT 1 FROM swept WHERE circuit = ?"
+    return database.execute(query, (key, key[:_SHARED_DIGITS])).fetchone() is not None
+
+
+def note_swept(database: Database, alerts: Alerts, same_asset: bool) -> None:
+    """A sweep's alerts, which other replicas are told of once they are delivered."""
+    cycles, assets = alerts.rings.field("accounts").to_pylist(), items_of(alerts.rings.field("asset"))
+    keys = (
+        circuit_key(cycle, asset * same_asset)[:_SHARED_DIGITS] for cycle, asset in zip(cycles, assets, strict=True)
+    )
+    database.executemany(
+        "REPLACE INTO swept VALUES (?, ?, NULL)", zip(keys, alerts.numbers("time").tolist(), strict=True)
+    )
+
+
+def note_published(database: Database, entry: int) -> None:
+    """The alerts that were left are in the outbox, up to this entry."""
+    if not database.execute("SELECT 1 FROM sweep_alerts").fetchone():
+        database.execute("UPDATE swept SET entry = ? WHERE entry IS NULL", (entry,))
+
+
+def page_of_swept(database: Database, delivered: int, turn: int) -> str:
+    """Some keys, each with its hour in six digits. Every other turn has some of the latest; the rest go round all."""
+    [(last,)] = database.execute("SELECT COALESCE(MAX(rowid), 0) FROM swept")
+    [(first,)] = database.execute("SELECT COALESCE(MIN(rowid), 0) FROM swept")
+    pages = (last - first) // _PAGE + 1
+    top = last - turn // 2 % (pages if turn % 2 else min(pages, _NEWEST_PAGES)) * _PAGE
+    query = "SELECT circuit, time FROM swept WHERE rowid BETWEEN ? AND ? AND entry <= ?"
+    rows = database.execute(query, (top - _PAGE + 1, top, delivered))
+    return "".join(f"{circuit}{min(max(-(-time // _HOUR), 0), 0xFFFFFF):06x}" for circuit, time in rows)
+
+
+def hear_of_swept(database: Database, pages: Iterable[str]) -> None:
+    rows = (it for page in pages for it in re.findall(f"(.{{{_SHARED_DIGITS}}})([0-9a-f]{{6}})", page))
+    database.executemany(
+        "INSERT OR IGNORE INTO swept VALUES (?, ?, 0)", ((key, int(at, 16) * _HOUR) for key, at in rows)
+    )
+
+
+def save_turns(database: Database, versions: Numbers, turns: Numbers) -> None:
+    database.execute("DELETE FROM traced")
+    order = np.flatnonzero(turns)[np.argsort(versions[turns > 0])]
+    columns = versions[order].astype("<i8").tobytes(), turns[order].astype("<i4").tobytes()
+    database.executemany("INSERT INTO traced VALUES (?, ?)", [columns] * bool(len(order)))
+
+
+def turns_of(database: Database, versions: Numbers) -> Numbers:
+    """In which turn each pair was last traced as it is now; 0 for none."""
+    if not (row := database.execute("SELECT versions, turns FROM traced").fetchone()):
+        return np.zeros(len(versions), np.int64)
+    known, turns = np.frombuffer(row[0], "<i8"), np.frombuffer(row[1], "<i4")
+    places = np.minimum(np.searchsorted(known, versions), len(known) - 1)
+    return np.where(known[places] == versions, turns[places], 0).astype(np.int64)
 
 
 def forget_before(database: Database, time: int) -> None:
     database.execute(
         "DELETE FROM reported WHERE circuit IN (SELECT circuit FROM reported WHERE time < ? LIMIT 5000)", (time,)
     )
+    database.execute("DELETE FROM swept WHERE time < ?", (time,))
 
 
 def leave_alerts(database: Database, alerts: Alerts) -> None:

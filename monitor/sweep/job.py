@@ -8,6 +8,7 @@ from detectors.graphs import usable_cores
 from monitor.alerts.scoring import Scoring
 from monitor.inputs.mapping import Reading
 from monitor.settings.model import Settings, Sweep
+from monitor.sweep.memory import default_cap
 from monitor.units import SECOND
 
 
@@ -26,6 +27,7 @@ class Job(msgspec.Struct, kw_only=True):
     scoring: Scoring
     seconds: float
     max_alerts: int
+    max_memory: int
     device: str
     engine: str
     device_memory: int | None
@@ -54,6 +56,7 @@ def job_for(settings: Settings) -> Job:
         rates_file=str(settings.rates_file) if settings.rates_file else None,
         reading=settings.reading,
         scoring=settings.cases.scoring_for(sweep),
+        max_memory=sweep.max_memory or default_cap(),
         seconds=sweep.time_limit / SECOND,
         threads=settings.threads or usable_cores(),
         **sweep.model_dump(include=copied),

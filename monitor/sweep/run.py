@@ -1,39 +1,38 @@
-"""One sweep. It goes from short circuits to long ones and stores its report after each step, so that one that is
-cut off or killed still says up to which length it is complete."""
+"""One sweep: alert on the best circuits that can be found, then count all, from short to long.
+
+Its report is stored after each step, so one that is cut off or killed still says how far it is complete.
+"""
 
 import contextlib
 import time
-from collections.abc import Iterator
 from dataclasses import replace
-from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
 
-from detectors.graphs import Arcs, Problem, Solver, Totals, component_numbers, pose, read_logs, shortest_cycle
-from detectors.streams import Finding, Findings, Ring
+from detectors import graphs
+from detectors.graphs import Problem, Solver, Totals, component_numbers, pose, shortest_cycle
+from detectors.streams import Findings, Lookups
 from gpu.devices import NoDeviceError, choose, device_of
 from monitor.alerts.batch import Alerts
-from monitor.alerts.build import build_alerts, circuit_key
-from monitor.errors import UsageError
-from monitor.inputs.table import numbers
+from monitor.alerts.build import build_alerts
+from monitor.errors import UsageError, note
+from monitor.inputs.lookups import read_lookups
+from monitor.inputs.table import Numbers, numbers
 from monitor.store import sweeps
 from monitor.store.database import Database, connect_current, exclusive, explained, transaction
 from monitor.store.sweeps import Report
-from monitor.sweep import priority
+from monitor.sweep import memory, priority
+from monitor.sweep.hunt import Hunt, bands
 from monitor.sweep.job import Job
-from monitor.sweep.view import View, read_window
+from monitor.sweep.pairs import Pairs, read_pairs
+from monitor.sweep.view import View
 from monitor.units import by_length, format_now, format_time
 
 _TOP_ACCOUNTS = 10
-
-
-def _steps(shortest: int, longest: int) -> Iterator[tuple[int, int]]:
-    """One length at a time while that is cheap next to the following step, then in growing bands."""
-    while shortest <= longest:
-        end = min(shortest if shortest < 12 else shortest * 5 // 4, longest)
-        yield shortest, end
-        shortest = end + 1
+_HUNTING_SHARE = 0.7  # of the time that is left after reading
+_WORKING_BYTES = 150 << 20
+_NARROWED = "sweep.max_memory is too small for the window's pairs, so only those from first_time on were swept"
 
 
 class _Sweep:
@@ -52,48 +51,42 @@ class _Sweep:
         }
         self.report |= {"min_length": job.min_length, "max_length": job.max_length, "gpu_faults": faults}
 
-    def save(self, findings: list[Finding], **news: object) -> None:
-        alerts = build_alerts(Findings.of(findings), [self._job.name], [self._job.scoring])
+    def save(self, alerts: Alerts | None = None, turns: tuple[Numbers, Numbers] | None = None, **news: object) -> None:
         self.report |= {**news, "device": device_of(self._solver), "seconds": round(time.monotonic() - self._began, 3)}
-        self.report["alerts"] += len(alerts)
-        priority.lower().submit(self._write, alerts).result()
+        priority.lower().submit(self._write, alerts, turns).result()
 
-    def _write(self, alerts: Alerts) -> None:
+    def _write(self, alerts: Alerts | None, turns: tuple[Numbers, Numbers] | None) -> None:
         with transaction(self._database):
-            sweeps.leave_alerts(self._database, alerts)
+            if alerts and turns:
+                sweeps.leave_alerts(self._database, alerts)
+                sweeps.note_swept(self._database, alerts, self._job.same_asset)
+            if turns:
+                sweeps.save_turns(self._database, *turns)
             self._number = sweeps.save_report(self._database, self._number, self.report)
 
-    def _describe_graph(self, view: View) -> None:
+    def _describe_graph(self, view: View, pairs: Pairs) -> None:
         sizes = np.bincount(component_numbers(*view.arcs))
         sizes, times = np.sort(sizes[sizes > 1])[::-1], numbers(view.table, "time")
         proper = view.arcs.where((view.arcs.tails != view.arcs.heads) | (self._job.min_length == 1))
         shortest = shortest_cycle(proper, False, "bfs", self._solver)
         self.save(
-            [],
-            transactions=len(times),
+            transactions=int(view.copies.sum()),
+            pairs=len(times),
             accounts=view.accounts,
-            first_time=format_time(int(times.min())) if len(times) else None,
+            first_time=None if pairs.first_time is None else format_time(pairs.first_time),
             last_time=format_time(int(times.max())) if len(times) else None,
             components={"count": len(sizes), "largest": sizes[:10].tolist()},
             girth=len(shortest) or None,
             shortest=[view.account(vertex) for vertex in shortest],
         )
 
-    def _new_alerts(self, view: View, problem: Problem) -> list[Finding]:
-        findings: list[Finding] = []
-        room = self._job.max_alerts - self.report["alerts"]
-        with contextlib.closing(self._solver.logs(problem)) as logs:
-            for vertices, ways in read_logs(takewhile(lambda _: time.monotonic() < self._deadline, logs)):
-                circuit = problem.originals[vertices].tolist()
-                key = circuit_key([view.account(vertex) for vertex in circuit], view.asset(circuit[0]))
-                if sweeps.was_reported(self._database, key):
-                    continue
-                if len(findings) == room:
-                    self.report["alerts_capped"] = True
-                    break
-                cycle = view.evidence(circuit)
-                findings.append(Finding(0, 0, cycle[-1], 1, ways, [Ring(len(cycle), 0, cycle, ways)]))
-        return findings
+    def _alert(self, view: View) -> None:
+        job, hunt = self._job, Hunt(self._database, self._job, view)
+        ranked = hunt.run(max(self._deadline - time.monotonic(), job.seconds / 10) * _HUNTING_SHARE)
+        chosen = sorted(ranked[: job.max_alerts], key=lambda it: -it.score)
+        alerts = build_alerts(Findings.of([view.finding(it.rows) for it in chosen]), [job.name], [job.scoring])
+        self.report |= {"alerts": len(chosen), "alerts_capped": len(ranked) > len(chosen), "coverage": hunt.coverage}
+        self.save(alerts, hunt.turns(ranked[job.max_alerts :]))
 
     def _statistics(self, view: View, problem: Problem) -> Report:
         totals = self._totals
@@ -113,28 +106,24 @@ class _Sweep:
             "longest": [view.account(vertex) for vertex in problem.originals[totals.longest]],
         }
 
-    def run(self) -> None:
+    def run(self, lookups: Lookups | None) -> None:
         job = self._job
-        self.save([], alerts_capped=False)
-        view = View(read_window(self._database, job), job.same_asset)
-        self._describe_graph(view)
-        whole = pose(view.arcs, min_length=job.min_length, max_length=job.max_length)
-        for shortest, longest in _steps(whole.min_length, whole.max_length):
+        self.save(alerts_capped=False)
+        pairs = read_pairs(self._database, job, lookups, job.max_memory - memory.used_bytes() - _WORKING_BYTES)
+        self.report |= {} if pairs.is_whole else {"problem": _NARROWED}
+        self._describe_graph(view := View(pairs.table, job.same_asset), pairs)
+        self._alert(view)
+        whole = pose(view.arcs, min_length=job.min_length, max_length=job.max_length, copies=view.copies)
+        for shortest, longest in bands(whole.min_length, whole.max_length):
             problem = replace(whole, min_length=shortest, max_length=longest)
-            totals = self._solver.count(problem, census=True, deadline=self._deadline)
-            self._totals.add(totals)
-            listing = totals.by_length and not self.report["alerts_capped"]
-            alerts = self._new_alerts(view, problem) if listing else []
-            if not totals.complete or time.monotonic() >= self._deadline:
-                self.save(alerts, status="cut_off", ended_at=format_now(), **self._statistics(view, whole))
-                return
-            self.save(alerts, complete_up_to_length=longest, **self._statistics(view, whole))
+            self._totals.add(self._solver.count(problem, census=True, deadline=self._deadline))
+            if not self._totals.complete:
+                break
+            self.save(complete_up_to_length=longest * pairs.is_whole, **self._statistics(view, whole))
+        if is_complete := self._totals.complete and pairs.is_whole:
+            self.report["complete_up_to_length"] = job.max_length
         self.save(
-            [],
-            status="complete",
-            ended_at=format_now(),
-            complete_up_to_length=job.max_length,
-            **self._statistics(view, whole),
+            status="complete" if is_complete else "cut_off", ended_at=format_now(), **self._statistics(view, whole)
         )
 
 
@@ -152,9 +141,9 @@ def sweep(job: Job) -> Report:
             solver = choose(job.device, job.engine, job.threads, on_fault=faults.append, budget_bytes=job.device_memory)
         except NoDeviceError as error:
             raise UsageError(f"sweep.device: {error}") from error
-        triangle = Arcs.from_pairs([(0, 1), (1, 2), (2, 0)])  # compiling must not use up the time limit
-        solver.count(pose(triangle), census=True)
-        shortest_cycle(triangle, False, "bfs", solver)
+        graphs.compile_kernels()  # which must not use up the time limit
+        over = f"the sweep needs more than its {job.max_memory >> 20} MiB: raise sweep.max_memory"
+        memory.enforce(job.max_memory, lambda: note(over))
         run = _Sweep(database, job, solver, faults)
-        run.run()
+        run.run(read_lookups(job.owners_file, job.rates_file, job.reading, []))
         return run.report

@@ -13,13 +13,14 @@ from monitor.errors import UsageError
 from monitor.service import logs
 from monitor.service.metrics import Metrics
 from monitor.settings.model import Settings
-from monitor.store import sweeps
-from monitor.store.database import connect, exclusive
+from monitor.store import notes, sweeps
+from monitor.store.database import connect, exclusive, transaction
 from monitor.store.sweeps import Report
 from monitor.sweep.job import job_for
 from monitor.units import SECOND, parse_time
 
 _GRACE_SECONDS = 300  # beyond the time limit: for compiling at low priority, and for a step that cannot be cut short
+_LAST_END = "last sweep ended"
 
 
 class Schedule:
@@ -75,15 +76,26 @@ class Schedule:
         for fault in report["gpu_faults"]:
             metrics.gpu_faults.inc()
             logs.error("GPU fault", problem=fault)
+        if "problem" in report:
+            logs.error("the sweep left out a part of its window", problem=report["problem"])
         shown = ("status", "device", "seconds", "circuits", "complete_up_to_length", "alerts", "alerts_capped")
         (logs.info if report["status"] == "complete" else logs.warning)("swept", **{key: report[key] for key in shown})
 
+    def _last_end(self, ended: float | None = None) -> float:
+        """When the last sweep ended, or else when the first daemon started. One that a restart cut short before it
+        could alert does not count."""
+        with contextlib.closing(connect(self.settings.state_dir)) as database, transaction(database):
+            ended, last = ended or notes.number(database, _LAST_END, int(time.time())), sweeps.last_report(database)
+            if last and ("coverage" in last[1] or last[1]["status"] in ("complete", "cut_off")):
+                ended = max(ended, parse_time(last[1]["started_at"]) / SECOND + last[1]["seconds"])
+            notes.set_number(database, _LAST_END, int(ended))
+            return ended
+
     async def run(self) -> None:
         """The interval runs from the end of the last sweep, also across a restart."""
-        ended = time.time()
         with contextlib.suppress(UsageError):
-            if report := await asyncio.to_thread(self._last_report):
-                ended = parse_time(report["ended_at"]) / SECOND
+            await asyncio.to_thread(self._last_report)
+        ended = await asyncio.to_thread(self._last_end)
         while True:
             await asyncio.sleep(0.2)
             sweep = self.settings.sweep
@@ -98,4 +110,4 @@ class Schedule:
                 self._account(await asyncio.to_thread(self._last_report, problem), problem)
             except UsageError as error:
                 logs.info("left out a sweep", reason=str(error))
-            ended = time.time()
+            ended = await asyncio.to_thread(self._last_end, time.time())

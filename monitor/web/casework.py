@@ -132,7 +132,11 @@ class Casework:
 
     async def _export_payments(self, request: web.Request) -> web.Response:
         """The payments on a case's rings."""
-        return await self._on_case(request, lambda _, it: _file(payments_csv(it), "text/csv", f"case-{it.id}.csv"))
+
+        def export(desk: Desk, case: CaseFile) -> web.Response:
+            return _file(payments_csv(case, queue.history(desk, case)), "text/csv", f"case-{case.id}.csv")
+
+        return await self._on_case(request, export)
 
     async def _export_verdicts(self, request: web.Request) -> web.Response:
         """The payments of all confirmed and dismissed cases, as labels."""

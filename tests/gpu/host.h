@@ -16,7 +16,10 @@ static int __ffsll(long long bits) { return __builtin_ffsll(bits); }
 
 template <class T> T atomicAdd(T* place, T value) { return __atomic_fetch_add(place, value, __ATOMIC_RELAXED); }
 template <class T> T atomicExch(T* place, T value) { return __atomic_exchange_n(place, value, __ATOMIC_RELAXED); }
+static long long swaps;
+extern "C" long long count_swaps() { return swaps; }
 template <class T> T atomicCAS(T* place, T expected, T value) {
+  atomicAdd(&swaps, 1LL);
   __atomic_compare_exchange_n(place, &expected, value, false, __ATOMIC_RELAXED, __ATOMIC_RELAXED);
   return expected;
 }

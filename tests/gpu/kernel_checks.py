@@ -4,6 +4,7 @@ import json
 import os
 import random
 from collections import Counter
+from dataclasses import replace
 from itertools import permutations
 
 import networkx as nx
@@ -11,7 +12,7 @@ import numpy as np
 import pytest
 
 from detectors.graphs import SATURATED, Arcs, Cpu, from_pairs, pose, shortest_cycle
-from gpu.devices import choose, device_of, open_cuda
+from gpu.devices import Guarded, OnTrial, choose, device_of, open_cuda
 from gpu.solver import Gpu
 from monitor.cli import build_parser
 from monitor.inputs.graphs import read_graph
@@ -22,6 +23,7 @@ from tests.gpu.host import Host
 from tests.support import SHARED, needs_shared
 
 ON_HOST = os.environ.get("KERNELS_RUN_ON") == "host"
+on_host = pytest.mark.skipif(not ON_HOST, reason="looks into the emulation")
 ROOMY = 1 << 25
 CLIQUE = from_pairs(permutations(range(7), 2))
 
@@ -120,11 +122,50 @@ def test_a_fault_midway_falls_back_to_the_cpu_and_loses_or_repeats_nothing(runti
     assert device_of(solver) == "cpu" and len(faults) == 1 and "IllegalAddress" in faults[0]
 
 
-@pytest.mark.skipif(not ON_HOST, reason="builds other kernels for the host")
+@on_host
 def test_a_device_that_miscounts_is_never_used_and_wide_blocks_count_right(tmp_path_factory):
     faults, problem = [], CLIQUE.circuit_problem(1, None, False)
     wrong = Host(tmp_path_factory.mktemp("wrong"), 4, lambda source: source.replace("plus(circuits, ways)", "ways"))
     solver = choose("auto", "auto", 1, on_fault=faults.append, open_runtime=lambda: wrong)
     assert device_of(solver) == "cpu" and "wrong answer" in faults[0]
-    wide = Host(tmp_path_factory.mktemp("wide"), 256)
+    wide = Host(tmp_path_factory.mktemp("wide"), 256, most_blocks=4096)
     assert Gpu(wide, "t-fec", ROOMY).count(problem).by_length == solver.count(problem).by_length
+    spokes = np.arange(1, 30_000)  # over a hundred blocks reach back from the hub, into a table of 2,048 places
+    star, swaps = pose(Arcs(30_000, np.r_[spokes, spokes * 0], np.r_[spokes * 0, spokes]), through=0), wide.swaps
+    assert Gpu(wide, "v-fec", 1 << 18).count(replace(star, max_length=2)).by_length == {2: 29_999}
+    assert wide.swaps - swaps < 10_000
+
+
+@on_host
+def test_narrow_levels_small_graphs_and_further_lengths_cost_the_host_little(runtime):
+    def spent(gpu, problem):
+        runtime.tally.clear()
+        return gpu.count(problem).by_length, Counter(runtime.tally)
+
+    counts, ring = spent(
+        Gpu(runtime, "v-fec", 4 << 30), pose(Arcs.from_pairs([(n, (n + 1) % 2000) for n in range(2000)]))
+    )
+    assert counts == {2000: 1} and ring["synchronisations"] < 2000 and ring["allocated"] < 1 << 22
+    assert spent(Gpu(runtime, "v-fec", 4 << 30), pose(Arcs.from_pairs([(0, 1), (1, 2), (2, 0)])))[1]["allocated"] < 9999
+    gpu, whole, swaps = Gpu(runtime, "v-fec", ROOMY), CLIQUE.circuit_problem(1, None, False), []
+    for length in range(2, 8):
+        counts, tally = spent(gpu, replace(whole, min_length=length, max_length=length))
+        assert counts == {length: Cpu().count(whole).by_length[length]}
+        swaps.append((runtime.swaps, tally["moved"]))
+    assert swaps[2][0] == swaps[-1][0] and swaps[1][1] < swaps[0][1]
+
+
+class Slow(Cpu):
+    def count(self, problem, *, census=False, deadline=float("inf")):
+        return (
+            super().count(problem)
+            if deadline == float("inf")
+            else replace(super().count(pose(Arcs.from_pairs([(0, 1)]))), complete=False)
+        )
+
+
+def test_auto_takes_the_gpu_only_where_it_wins_a_trial(runtime):
+    problem = CLIQUE.circuit_problem(1, None, False)
+    for cpu, device in ((Cpu(), "cpu"), (Slow(), "gpu")):
+        solver = OnTrial(Guarded(Gpu(runtime, "auto", ROOMY), cpu, pytest.fail), cpu, seconds=60)
+        assert (solver.count(problem).by_length, device_of(solver)) == (Cpu().count(problem).by_length, device)

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from gpu.devices import NoDeviceError, open_cuda
+from gpu.devices import NoDeviceError, choose, device_of, open_cuda
 from gpu.runtime import Cuda, kernel_source
 from tests.support import ROOT, tool
 
@@ -22,7 +22,21 @@ def test_nvrtc_compiles_every_kernel_without_a_warning(architecture):
     finally:
         assert not nvrtc.getProgramLog(program).strip()
     binary = nvrtc.getCUBIN(program)
-    assert all(name in binary for name in (b"expand", b"reach_back", b"girth_by_search", b"girth_by_power"))
+    assert all(name in binary for name in (b"expand_narrowly", b"reach_back", b"girth_by_search", b"girth_by_power"))
+
+
+def test_a_driver_that_cannot_be_used_is_named_also_where_cupy_cannot_write_its_cache(tmp_path):
+    pytest.importorskip("cupy")
+    (tmp_path / "file").touch()
+    code = """from gpu import devices
+devices.ctypes = type("Driver", (), {"CDLL": str})
+print(devices.device_of(devices.choose("auto", "auto", 1, on_fault=print)))"""
+    environment = os.environ | {"CUPY_CACHE_DIR": str(tmp_path / "file/cache"), "CUDA_VISIBLE_DEVICES": ""}
+    said = subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True
+    ).stdout
+    assert "no usable device (cudaError" in said and said.endswith("so the CPU is used\ncpu\n")
+    assert device_of(choose("auto", "johnson", 1, on_fault=pytest.fail)) == "cpu"
 
 
 def run_checks(**environment):

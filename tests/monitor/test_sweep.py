@@ -1,13 +1,25 @@
 import json
 import os
+import random
 import signal
+import subprocess
+import sys
+import time
+from collections import Counter
 from itertools import permutations
 from pathlib import Path
 
 import pytest
 
 from gpu.devices import NoDeviceError, open_cuda
+from monitor.settings.load import load_settings
 from monitor.sources.payments import Payments
+from monitor.store import sweeps
+from monitor.store.database import connect, transaction
+from monitor.sweep import hunt, pairs
+from monitor.sweep.job import job_for
+from monitor.sweep.view import View
+from tests import naive
 from tests.support import RULE, payment, ringwatch, triangle
 
 DAY = 86400
@@ -64,7 +76,8 @@ def test_a_sweep_by_hand_filters_counts_caps_and_never_repeats(daemons):
     assert report["top_accounts"][0] == {"account": "d", "circuits": 3}
     assert (report["alerts"], report["alerts_capped"]) == (1, True)
     assert [sweep(daemon)["alerts"] for _ in range(2)] == [1, 0]
-    _, short, long = daemon.until_alerts(3)
+    _, long, short = daemon.until_alerts(3)
+    assert long["rings"][0]["score"] > short["rings"][0]["score"]
     assert (sorted(short["rings"][0]["accounts"]), long["cycle_count"]) == (["d", "i"], 2)
     hops = long["rings"][0]["transactions"]
     assert [hop["target"] for hop in hops] == [hop["source"] for hop in hops[1:] + hops[:1]]
@@ -111,3 +124,85 @@ def test_a_sweep_needs_a_store_but_no_transaction(daemons):
     daemon.start().stop()
     report = sweep(daemon)
     assert (report["status"], report["transactions"], report["girth"], report["circuits"]) == ("complete", 0, None, 0)
+
+
+def swept_rings(daemon):
+    return [frozenset(it["rings"][0]["accounts"]) for it in daemon.alerts if it["rule"] == "sweep"]
+
+
+def busy_month(seed, accounts=60, count=6000):
+    rng = random.Random(seed)
+    ends = (rng.sample(range(accounts), 2) for _ in range(count))
+    return [payment(n, f"v{a}", f"v{b}", n * 28 * DAY // count) for n, (a, b) in enumerate(ends)]
+
+
+def test_long_rings_are_found_among_countless_circuits_and_by_the_next_sweep_once_they_are_there(daemons):
+    def ring(names, first_day):
+        hops = enumerate(zip(names, names[1:] + names[:1], strict=True))
+        return [payment(f"{names[0]}.{n}", *hop, (first_day + n) * DAY) for n, hop in hops]
+
+    rings = [list("abcdefghi"), ["v1", *"jklmn"], ["v2", *"opqrs", "v3", *"tuvwx"], ["v4", *"ABC", "v5", *"DEF"]]
+    payments = sorted(busy_month(1) + [hop for it in rings[:3] for hop in ring(it, 9)], key=lambda it: it["time"])
+    daemon = daemons(sweep={"time_limit": "4s", "max_alerts": 10}).feed(payments).start()
+    daemon.until_taken(len(payments))
+    report = sweep(daemon)
+    assert (report["status"], report["alerts"], report["coverage"]["small_blocks"]) == ("cut_off", 10, 2)
+    daemon.until(lambda: {*map(frozenset, rings[:3])} <= {*swept_rings(daemon)})
+    daemon.feed(ring(rings[3], 21)).until_taken(len(payments) + 8)
+    sweep(daemon)
+    daemon.until(lambda: len({*swept_rings(daemon)}) == 20)
+    assert frozenset(rings[3]) in swept_rings(daemon)
+
+
+def stored(daemons, payments, **settings):
+    daemon = daemons(sweep=settings).feed(payments).start()
+    daemon.until_taken(len(payments))
+    daemon.stop()
+    return daemon, connect(daemon.folder / "state"), job_for(load_settings(str(daemon.config)))
+
+
+def test_pairs_that_are_folded_in_slices_give_every_circuit_and_a_small_memory_is_owned_up_to(daemons, monkeypatch):
+    rng = random.Random(2)
+    arcs = [(f"{group}{a}", f"{group}{b}") for group in "pq" for a, b in rng.sample([*permutations(range(6), 2)], 22)]
+    arcs += [("p0", "x"), ("x", "p0"), ("x", "y"), ("y", "z"), ("z", "x"), ("y", "y"), ("y", "q0")]
+    payments = [payment(n, *rng.choice(arcs), n * 100) for n in range(20_000)]
+    daemon, database, job = stored(daemons, payments, min_length=1, max_alerts=10**6)
+    monkeypatch.setattr(pairs, "_SLICE_BYTES", 1)
+    monkeypatch.setattr(pairs, "_FOLDED_ROWS", 10)
+    view = View(pairs.read_pairs(database, job, None, 1 << 30).table, False)
+    rows = {(it["source"], it["target"]): it for it in view.table.to_pylist()}
+    assert {pair: it["count"] for pair, it in rows.items()} == Counter((it["source"], it["target"]) for it in payments)
+    assert {pair: it["id"] for pair, it in rows.items()} == {(it["source"], it["target"]): it["id"] for it in payments}
+    found = hunt.Hunt(database, job, view).run(60)
+    spelt = (naive.rotated([view.account(tail) for tail in view.arcs.tails[it.rows]]) for it in found)
+    assert Counter(spelt) == naive.circuits(arcs)
+    narrowed = pairs.read_pairs(database, job, None, 9000)
+    assert not narrowed.is_whole and narrowed.first_time > 0
+    code = "from monitor.sweep import memory; memory.used_bytes = lambda: 2**50; from monitor.cli import main; main()"
+    ran = subprocess.run([sys.executable, "-c", code, "sweep", "--config", daemon.config], capture_output=True)
+    assert ran.returncode == 1 and b"raise sweep.max_memory" in ran.stderr
+
+
+def test_sweeps_that_run_out_of_time_take_turns_until_every_pair_is_traced(daemons):
+    _, database, job = stored(daemons, busy_month(3, 30, 500))
+    view, left = View(pairs.read_pairs(database, job, None, 1 << 30).table, False), []
+    while not left or left[-1]:
+        (each := hunt.Hunt(database, job, view)).run(0)
+        with transaction(database):
+            sweeps.save_turns(database, *each.turns([]))
+        left.append(each.coverage["pairs_never_traced"])
+    assert left == [max(view.table.num_rows - 128 * turn, 0) for turn in range(1, 4)]
+
+
+def test_restarts_do_not_put_off_a_sweep(daemons):
+    daemon = daemons(sweep={"every": "8s"}).feed(slow("long", "defgh"))
+    for _ in range(12):
+        daemon.start()
+        time.sleep(1)
+        daemon.stop()
+        if daemon.query("SELECT value + 8 < unixepoch() FROM meta WHERE key = 'last sweep ended'") == [(1,)]:
+            break
+    daemon.start()
+    tasks = Path(f"/proc/{daemon.process.pid}/task")
+    daemon.until(lambda: any(file.read_text() for file in tasks.glob("*/children")), 6)
+    assert daemon.until_alerts(1)

@@ -15,7 +15,7 @@ from monitor.inputs.table import PARTITION_BITS, SCHEMA, Numbers, Reject, Table,
 HEAD_ROWS = 50
 
 _HEAD_BYTES = 1 << 16
-_SETTLED = ("time_unit", "date_order", "decimal_mark")
+_SETTLED = ("time_unit", "date_order", "decimal_mark", "debit_sign")
 
 
 class Context(msgspec.Struct, frozen=True):

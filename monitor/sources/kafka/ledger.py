@@ -50,6 +50,7 @@ class Ledger:
     def __init__(self, topic: Topic, group: str, member: Membership | None) -> None:
         self.handovers: dict[int, Handover] = {}
         """The latest that was read for each partition. What one says stays true after it has been overwritten."""
+        self.own_swept, self.heard_swept = "", set[str]()
         self._topic, self._group, self._member = topic, group, member
         self._coordinators: dict[str, Address] = {}
         self._written: dict[int, tuple[int, str]] = {}
@@ -89,6 +90,7 @@ class Ledger:
         """The rows, the marks, and the partitions that release 1.0 may have committed: most consumers add an epoch."""
         rows = await self._rows(self._group)
         marks = {p: mark for p, row in rows.items() if (mark := parse_mark(row["text"], self._group))}
+        self.heard_swept = {mark.swept for mark in marks.values() if mark.swept} - {self.own_swept}
         for handover in sorted(whole_handovers(marks.values()), key=lambda it: sum(it.offsets.values())):
             self.handovers |= dict.fromkeys(handover.partitions, handover)
         return rows, marks, {p for p, row in rows.items() if not row["text"] and row["epoch"] < 0}
@@ -104,6 +106,10 @@ class Ledger:
         return {p: Commit(rows[p]["offset"], windows.get(p, -1), Trail(), p in windows) for p in plain} | {
             p: Commit(rows[p]["offset"], mark.window, mark.trail, True, mark.history) for p, mark in marks.items()
         }
+
+    async def listen(self) -> None:
+        """Update `heard_swept`."""
+        await self._read()
 
     async def read_handovers(self) -> None:
         _, marks, plain = await self._read()
@@ -147,6 +153,8 @@ class Ledger:
             pieces = Handover(self._topic.id, sorted(partitions), offsets, epochs).pieces()
             for mark, piece in zip(marks.values(), pieces, strict=False):
                 mark.piece = piece
+        for mark in list(marks.values())[-1:]:
+            mark.swept = self.own_swept
         commits = {p: (offsets[p], msgspec.json.encode(mark).decode()) for p, mark in marks.items()}
         if time.monotonic() - self._refreshed_at > _REFRESH_SECONDS:
             self._written, self._refreshed_at = {}, time.monotonic()

@@ -50,6 +50,7 @@ class Mark(msgspec.Struct, omit_defaults=True):
     trail: Trail = Trail()
     history: int | None = None  # where to start to have the history too, if a partition's new owner should
     piece: tuple[int, int, str] | None = None  # of its owner's `Handover`: the checksum, an index and the text
+    swept: str = ""  # some of the circuits that sweeps have reported, so that the next owner does not repeat them
 
 
 class _Format(msgspec.Struct):

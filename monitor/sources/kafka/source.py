@@ -5,6 +5,7 @@ Each job below runs by itself and retries in place, so that one that fails distu
 
 import asyncio
 import contextlib
+import itertools
 import time
 from collections.abc import Collection
 from functools import partial
@@ -255,6 +256,17 @@ class Kafka:
                     logs.warning("cannot commit to the group; detection goes on", problem=(problem := str(error)))
             await asyncio.sleep(_COMMIT_SECONDS if self._reader else 0.05)
 
+    async def _trade_swept(self) -> None:
+        ledger, known = self._ledger, set[str]()
+        for turn in itertools.count():
+            await asyncio.sleep(2 * _COMMIT_SECONDS)
+            if self._reader and self._pipeline.engine.settings.sweep:
+                if self._sharded:  # a replica reads the marks anyway
+                    with contextlib.suppress(UnavailableError):
+                        await ledger.listen()
+                news, known = ledger.heard_swept - known, ledger.heard_swept
+                ledger.own_swept = await self._pipeline.call(partial(Engine.trade_swept, heard=news, turn=turn))
+
     async def _watch_group(self, member: Membership) -> None:
         """Kafka shares the partitions among all members, and nobody would alert on those that a stranger gets."""
         while True:
@@ -297,7 +309,10 @@ class Kafka:
 
     async def run(self) -> None:
         jobs = [self._topic.watch(), self._keep_reading(), self._keep_committing(), self._keep_reporting()]
-        await until_first_ends(*jobs, *([self._member.stay(), self._watch_group(self._member)] if self._member else []))
+        await until_first_ends(
+            *jobs,
+            *([self._member.stay(), self._watch_group(self._member), self._trade_swept()] if self._member else []),
+        )
 
     async def replay(self, letters: dict[int, Letter]) -> None:
         self._decoding.forget_unknown_schemas()

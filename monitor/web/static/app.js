@@ -10,6 +10,7 @@ let shown = { ids: [], id: null, item: null, place: 0 };
 let lastCount = null;
 let turn = 0;
 let saying = null;
+let typedAhead = null; // the keys since one that has to wait for its case
 
 function say(content) {
   byId("said").replaceChildren();
@@ -73,7 +74,15 @@ async function showCases() {
     const [list, row] = [byId("list"), current.parentElement];
     list.scrollTop = Math.min(Math.max(list.scrollTop, row.offsetTop + row.offsetHeight - list.clientHeight), row.offsetTop);
   }
+  catchUpOnKeys();
   await showAccount(!mutes && item);
+}
+
+function catchUpOnKeys() {
+  const [first, ...rest] = typedAhead ?? [];
+  typedAhead = null;
+  if (first && shown.item) KEYS[first]();
+  if (first && byId("decision-dialog").open) field("note").value = rest.filter((key) => key.length === 1).join("");
 }
 
 // One that has left the list counts from where it was.
@@ -112,6 +121,10 @@ const KEYS = {
 function onKey(event) {
   if (event.ctrlKey !== event.altKey || event.metaKey || document.querySelector("dialog[open]")) return;
   if (event.target.matches("input, select, textarea")) return event.key === "Escape" && event.target.blur();
+  if (typedAhead || (shown.id && !shown.item && "cdona".includes(event.key))) {
+    typedAhead = event.key === "Escape" ? null : [...(typedAhead ?? []), event.key];
+    return event.preventDefault();
+  }
   if (!Object.hasOwn(KEYS, event.key)) return;
   event.preventDefault();
   KEYS[event.key]();

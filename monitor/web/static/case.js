@@ -62,7 +62,9 @@ function deeds(change, before = { verdict: "open", assignee: "" }) {
 function historyView({ history = [] }) {
   return history.length > 0 && [html("h3", {}, "History"), html("ol", { class: "history" }, history.map((change, index) =>
     html("li", {}, muted(moment(change.time), " "), html("b", {}, isolate(change.user || "ringwatch")), ` ${deeds(change, history[index - 1])}`,
-      change.note && html("p", { class: "prose" }, change.note))))];
+      change.note && html("p", { class: "prose" }, change.note),
+      change.ring && html("ul", {}, change.ring.transactions.map((hop) =>
+        html("li", {}, muted(moment(hop.time), " "), `${isolate(hop.source)} → ${isolate(hop.target)}: ${money(hop.amount, hop.asset)}`))))))];
 }
 
 function alertTable(item) {

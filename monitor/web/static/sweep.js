@@ -15,6 +15,7 @@ function sweepView(sweep) {
       ["Girth", String(sweep.girth ?? "–")],
       ["Circuits", count(sweep.circuits)],
       ["Complete up to length", String(sweep.complete_up_to_length)],
+      ["Pairs traced", sweep.coverage?.pairs_to_trace ? `${count(sweep.coverage.pairs_traced)} of ${count(sweep.coverage.pairs_to_trace)}` : "–"],
       ["New alerts", count(sweep.alerts) + (sweep.alerts_capped ? " (capped)" : "")],
     ])),
     lengths.length > 0 && html("div", { class: "columns" },

@@ -30,13 +30,18 @@ async function take(item) {
   await showCases();
 }
 
+function describeDecision() {
+  const { item, deed } = deciding;
+  byId("deed").textContent = `${DEEDS[deed][0]}: ${route(item.ring.slice(0, 6), 14)}`;
+  byId("muted-accounts").textContent = `Mute rings among its ${plural(item.accounts.length, "account")}: they still alert, but open no case and page nobody`;
+}
+
 function beginDecision(item, deed) {
   deciding = { item, deed };
   byId("decision").reset();
-  byId("deed").textContent = `${DEEDS[deed][0]}: ${route(item.ring.slice(0, 6), 14)}`;
   byId("decide").textContent = deed === "note" ? "Save" : DEEDS[deed][0];
   byId("muting").hidden = deed !== "dismissed";
-  byId("muted-accounts").textContent = `Mute rings among its ${plural(item.accounts.length, "account")}: they still alert, but open no case and page nobody`;
+  describeDecision();
   byId("problem").textContent = "";
   field("assignee").value = item.assignee;
   field("until").min = new Date(Date.now() + DAY_MS).toISOString().slice(0, 10);
@@ -53,7 +58,13 @@ function followMuting() {
 
 function warnOfChange(now, text) {
   if (field("assignee").value === deciding.item.assignee) field("assignee").value = now.assignee;
+  if (now.accounts.length !== deciding.item.accounts.length && field("mute").checked) {
+    field("mute").checked = false;
+    followMuting();
+    text += " Its accounts have changed, so tick the mute again if it should cover them all.";
+  }
   deciding.item = now;
+  describeDecision();
   byId("problem").textContent = `${text} Nothing was saved. Save again to go ahead.`;
   guarded(showCases);
 }

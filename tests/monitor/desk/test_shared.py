@@ -84,9 +84,9 @@ def test_one_command_moves_the_cases_of_each_replica_with_their_verdicts_and_mut
         daemon.configure(cases=cases)
     assert "already running" in ringwatch("move-cases", "--config", one.config, status=2).stderr
     one.stop(), other.stop()
-    other.start().until(lambda: "move-cases" in other.log)
+    other.start().until(lambda: "moved the store's cases" in other.log)
     moved = [json.loads(ringwatch("move-cases", "--config", it.config).stdout)["moved"] for it in (one, other, one)]
-    assert moved == [2, 2, 0] and other.api("cases")["total"] == 3 and of(other, "x")["verdict"] == "dismissed"
-    assert [it["note"] for it in other.api(f"cases/{of(other, 'both')['id']}")["history"]] == ["first", "second"]
+    assert moved == [2, 0, 0] and other.api("cases")["total"] == 3 and of(other, "x")["verdict"] == "dismissed"
+    assert {it["note"] for it in other.api(f"cases/{of(other, 'both')['id']}")["history"]} == {"first", "second"}
     other.feed(triangle("x", 200) + triangle("y", 300)).until(lambda: of(other, "y")["alert_count"] == 2)
     assert other.api("mutes")[0]["alerts"] == 1

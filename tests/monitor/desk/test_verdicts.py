@@ -113,6 +113,7 @@ def test_a_dismissed_case_stays_quiet_until_a_graver_ring_joins(paging, cases, d
     daemon.feed(triangle(start=2000, amount="1000")).until(lambda: of(daemon, "")["verdict"] == "open")
     change = daemon.api(f"cases/{case['id']}")["history"][-1]
     assert (change["user"], change["note"]) == ("", "A new ring moved 10 times as much")
+    assert change["ring"]["amount"] == "1000"
     daemon.stop()
     assert [(it["case"]["verdict"], "change" in it) for it in notices(http_peer)] == paging * [
         *(("open", False), ("dismissed", True), ("open", True), ("open", False))

@@ -184,6 +184,7 @@ def test_settings_in_a_code_page_are_refused_unless_only_comments_are(tmp_path):
         ' node [ id 8 label "2" ] node [ id 9 label "3" ]\n'
         "edge [ source 7 target 8 ] edge [ source 8 target 9 ] edge [ target 8 source 9 ] ]",
         "date,account,counterparty,amount\n2025-01-01,1,2,-5\n2025-01-01,2,1,5\n2025-01-02,2,3,-1\n2025-01-02,2,3,1",
+        "Source,Target,Type\n1,2,Directed\n2,3,Undirected",
         "time,from,to,isError\n1,1,2,0\n2,2,3,0\n3,3,2,0\n4,2,1,1\n5,1,,0",
     ],
 )

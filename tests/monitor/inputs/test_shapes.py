@@ -174,3 +174,26 @@ def test_iso_20022():
     assert (hops(file.table, "amount"), file.paired, file.skipped.total()) == (["a>b 5", "a>c 6", "d>b 2"], 1, 1)
     by_name = read(camt053(**statements), columns=parse_columns("source=names.source"))
     assert hops(by_name.table) == ["a & Co>b", "d & Co>b"]
+
+
+def test_an_explorers_internal_transactions_and_its_coin():
+    data = "Txhash,Blockno,UnixTimestamp,ParentTxFrom,From,TxTo,Value_IN(ETH),Value_OUT(ETH),Status,ErrCode\n"
+    data += '0x1,1,1700000001,x,a,b,"1,500",0,0,\n0x2,2,1700000002,x,b,a,1,0,1,Reverted\n'
+    assert hops(read(data).table, "amount", "asset") == ["a>b 1500 ETH"]
+    with pytest.raises(UsageError, match="rate limit"):
+        read('{"status": "0", "message": "NOTOK", "result": "Max rate limit reached"}')
+
+
+def test_reversals_spaced_ibans_and_a_mistyped_condition():
+    data = "date,account,counterparty,debit,credit\n2025-03-03,a,NL91 ABNA 0417 1643 00,9,\n2025-03-04,a,b,-9,\n"
+    file = read(data, where=["account!=z"])
+    assert (hops(file.table), list(file.rejected)) == (["a>NL91ABNA0417164300"], ["negative_amount"])
+    assert "hint: no row has 'z' in 'account'" in file.remarks()
+    assert hops(read(data.replace(",9,", ",-9,")).table)[1] == "a>b"
+    assert hops(read("date,account,counterparty,amount,type\n2025-03-03,a,b,5,Debit\n").table) == ["a>b"]
+
+
+def test_a_label_on_the_second_side_is_its_payments():
+    file = read("date,account,counterparty,amount\n2025-03-03,a,b,-5\n2025-03-04,c,b,-5\n2025-03-04,b,a,5\n")
+    first, _, second = file.as_read()["position"].to_pylist()
+    assert file.other_sides([second]) == {second: first}

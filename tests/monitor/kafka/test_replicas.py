@@ -105,3 +105,22 @@ def test_the_history_is_kept_for_rows_that_wait_behind_a_long_run_of_wrong_dates
     daemon = daemons(source=source(broker, topic), stream={"allowed_lateness": "1m", "history": "1h"}).start()
     daemon.until(lambda: broker.committed(topic) == 303_023)
     assert names(daemon.alerts) == [""] and daemon.dead_letters() == []
+
+
+def test_a_new_leader_does_not_repeat_what_the_last_ones_sweeps_reported(broker, daemons):
+    def slow(name):
+        return [it | {"time": START + 1000 * n} for n, it in enumerate(triangle(name))]
+
+    topic = broker.topic(2)
+    broker.produce(topic, on(0, sorted((hop for n in range(60) for hop in slow(f"r{n}")), key=lambda it: it["time"])))
+    settings = {"source": source(broker, topic, mode="replicated"), "sweep": {"every": "1h"}}
+    leader, follower = daemons(**settings).start(), daemons(**settings).start()
+    leader.until_taken(180)
+    ringwatch("sweep", "--config", leader.config)
+    leader.until_alerts(60)
+    follower.until(lambda: follower.query("SELECT COUNT(*) FROM swept") == [(60,)])
+    leader.kill()
+    broker.produce(topic, on(0, slow("new")))
+    follower.until_taken(183)
+    ringwatch("sweep", "--config", follower.config)
+    assert names(follower.until_alerts(1)) == ["new"]
