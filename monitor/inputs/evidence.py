@@ -41,6 +41,7 @@ _TIME_CODES = {  # of which each would be after 2033, or before 2001, if it coun
     "%y%m%d%H%M%S": rf"[1-9]\d{MONTH}{DAY_OF_MONTH}{HOUR}{_SIXTY}{_SIXTY}",
 }
 _EXCEL_DAYS = 25_569, 73_051  # 1970 to 2100
+_RECENT_DAYS = 36_526, 51_136  # 2000 to 2040: seconds from zero would hardly all lie there
 
 
 class DateOrders:
@@ -105,7 +106,8 @@ def _unit_of(sample: list[str], reading: Reading) -> str | None:
     if _mostly(COMPACT, numbers):
         return COMPACT_DATE
     size, options = float(np.median([abs(float(text)) for text in numbers])), list[str]()
-    if is_open := is_named_like_a_date(reading) and size < FIRST_EPOCH_SECOND:
+    is_recent = not reading.time_name.isdecimal() and all(_RECENT_DAYS[0] <= float(it) < _RECENT_DAYS[1] for it in numbers)
+    if is_open := is_recent or (is_named_like_a_date(reading) and size < FIRST_EPOCH_SECOND):
         options += ["--time-unit excel for a spreadsheet's day numbers"] * (_EXCEL_DAYS[0] <= size <= _EXCEL_DAYS[1])
     codes = _fitting(_DATE_CODES, numbers, True) if is_open else _fitting(_TIME_CODES, numbers, False)
     options += [f"--time-format {code}" for code in codes]
@@ -120,7 +122,7 @@ def _unit_of(sample: list[str], reading: Reading) -> str | None:
 
 def find_time_unit(column: Any) -> str | None:
     """The unit that numeric times share, judged by a sample's median; `None` if they are not numbers."""
-    return _unit_of(_spread_sample(column, 1001), Reading(time_name="from"))
+    return _unit_of(_spread_sample(column, 1001), Reading(time_name="1"))
 
 
 class Evidence:

@@ -19,7 +19,7 @@ from tests.monitor.inputs.samples import camt053, hops, pacs008, read
         ("time", "20250131220005120", {}, "2025-01-31T22:00:05.120Z"),
         ("date", "202501312200", {"time_zone": "Europe/Berlin"}, "2025-01-31T21:00:00Z"),
         ("date", "1738360805", {}, "2025-01-31T22:00:05Z"),
-        ("time", "45300", {}, "1970-01-01T12:35:00Z"),
+        ("time", "3600", {}, "1970-01-01T01:00:00Z"),
         ("date", "45300.416666666664", {"time_unit": "excel"}, "2024-01-09T10:00:00Z"),
         ("date", "50130", {"time_format": "%y%m%d"}, "2005-01-30T00:00:00Z"),
         ("date", "01.02.2025 3h", {"time_format": "%d.%m.%Y %Hh"}, "2025-02-01T03:00:00Z"),
@@ -35,6 +35,7 @@ def test_coded_times(name, value, options, time):
     ("data", "message"),
     [
         ("from,to,date\na,b,45300.5", "--time-unit excel"),
+        ("from,to,time\na,b,45300.5", "--time-unit excel"),
         ("from,to,BookingDate\na,b,950130", "--time-format %y%m%d"),
         ("from,to,date\na,b,31012025", "--time-format %d%m%Y"),
         ("from,to,time\na,b,2025013122", "--time-format %Y%m%d%H"),
