@@ -137,7 +137,9 @@ def _add_scan(parser: argparse.ArgumentParser) -> None:
 def _add_labels(parser: argparse.ArgumentParser, required: bool) -> None:
     add = parser.add_argument
     either = parser.add_mutually_exclusive_group(required=required).add_argument
-    either("--label", metavar="COLUMN[=A,B]", help="marks laundering: by these values, or by any but 0, no and the like")
+    either(
+        "--label", metavar="COLUMN[=A,B]", help="marks laundering: by these values, or by any but 0, no and the like"
+    )
     either("--verdicts", metavar="FILE", help="take the labels from what `ringwatch verdicts` has printed")
     add("--pattern", metavar="COLUMN", help="names the pattern to which a labelled payment belongs")
     add("--report", metavar="FILE.html", help="write the figures as a page, with a precision-recall plot")

@@ -69,7 +69,7 @@ def run_frontier(graph: Graph, search: Search, tally: Tally, steps: int) -> int:
             if not depth and end != source:
                 search.goal = end
                 taken += mark_hops_to_goal(graph, search, source)
-                search.goal = source
+                search.goal, search.closing[source] = source, 0
             for arc in range(graph.offsets[vertex], graph.offsets[vertex + 1]):
                 head = graph.heads[arc]
                 if head < source:

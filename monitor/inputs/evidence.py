@@ -106,7 +106,9 @@ def _unit_of(sample: list[str], reading: Reading) -> str | None:
     if _mostly(COMPACT, numbers):
         return COMPACT_DATE
     size, options = float(np.median([abs(float(text)) for text in numbers])), list[str]()
-    is_recent = not reading.time_name.isdecimal() and all(_RECENT_DAYS[0] <= float(it) < _RECENT_DAYS[1] for it in numbers)
+    is_recent = not reading.time_name.isdecimal() and all(
+        _RECENT_DAYS[0] <= float(it) < _RECENT_DAYS[1] for it in numbers
+    )
     if is_open := is_recent or (is_named_like_a_date(reading) and size < FIRST_EPOCH_SECOND):
         options += ["--time-unit excel for a spreadsheet's day numbers"] * (_EXCEL_DAYS[0] <= size <= _EXCEL_DAYS[1])
     codes = _fitting(_DATE_CODES, numbers, True) if is_open else _fitting(_TIME_CODES, numbers, False)

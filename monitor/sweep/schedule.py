@@ -103,6 +103,7 @@ class Schedule:
                 continue
             try:
                 await asyncio.to_thread(self._last_report)
+                logs.info("sweeping")
                 try:
                     problem = await self._spawn()
                 except (OSError, ValueError) as error:
