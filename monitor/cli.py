@@ -276,6 +276,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     module, function = args.handler.split(".")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # or its idle threads spin while NumPy loads
     interpreter.calm_the_collector()
+    if argv is None:
+        interpreter.keep_pandas_out()
     try:
         getattr(importlib.import_module(f"monitor.commands.{module}"), function)(args)
         interpreter.calm_the_collector()

@@ -1,3 +1,8 @@
+import fcntl
+import json
+import os
+import subprocess
+
 import pytest
 
 from tests.peers import HttpPeer, Registry
@@ -30,9 +35,17 @@ def broker(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def release_1_0(tmp_path_factory):
-    """The command of release 1.0, from the repository's history."""
+    """The command of release 1.0, from the repository's history. All workers share one, as it has to compile."""
     tool("git")
-    return need(unpack_release_1_0(tmp_path_factory.mktemp("release-1.0")), "the repository's history")
+    base = tmp_path_factory.getbasetemp()
+    (folder := (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "release-1.0").mkdir(exist_ok=True)
+    with (folder / "command.json").open("a+") as note:
+        fcntl.flock(note, fcntl.LOCK_EX)
+        if not (folder / "command.json").stat().st_size:
+            command = need(unpack_release_1_0(folder), "the repository's history")
+            subprocess.run([*command, "compile"], check=True, capture_output=True)
+            json.dump(list(map(str, command)), note)
+    return json.loads((folder / "command.json").read_text())
 
 
 @pytest.fixture(scope="session")

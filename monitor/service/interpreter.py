@@ -13,3 +13,21 @@ def calm_the_collector() -> None:
     """Numba's many objects would make each full collection a pause. A batch's die before any collection sees them."""
     gc.freeze()
     gc.set_threshold(200_000)
+
+
+class _WithoutPandas:
+    def find_spec(self, name: str, path: object, target: object = None) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name)
+
+
+def keep_pandas_out() -> None:
+    """Arrow imports pandas, where that is installed, to look for its types: a fifth of a command's start.
+
+    It asks only once. So this is for a process of ringwatch's own, and never for a caller's.
+    """
+    import pyarrow
+
+    sys.meta_path.insert(0, finder := _WithoutPandas())
+    pyarrow.array([0])
+    sys.meta_path.remove(finder)

@@ -2,9 +2,11 @@
 
 import sys
 
+from monitor.service import interpreter
 from monitor.sweep import priority
 
 priority.lower()  # before the imports, which are a second of work
+interpreter.keep_pandas_out()
 
 import msgspec  # noqa: E402
 

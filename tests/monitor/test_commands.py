@@ -48,9 +48,10 @@ def test_scan_reads_gzip_from_standard_input_and_ends_with_a_summary():
         "from 2026-01-05T10:00:00Z to",
         "(missing_field), first on line 6",
         "3 repeat",
-        "--ties sequence",
     ):
         assert part in result.stderr.decode()
+    tied = subprocess.run([RINGWATCH, "scan", "-", *TEMPORAL], input=b"a b 1\nb a 1\n", capture_output=True, check=True)
+    assert b"--ties sequence" in tied.stderr and b"--ties" not in result.stderr
 
 
 def test_identical_payments_without_ids_get_distinct_alert_ids_that_do_not_depend_on_line_numbers():

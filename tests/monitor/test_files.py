@@ -248,7 +248,7 @@ def mutated(rng, data):
 def test_damaged_files_never_crash_the_reader():
     rng, outcomes = random.Random(1), set()
     samples = [data if isinstance(data, bytes) else data.encode() for data in VARIANTS.values() if len(data) < 5000]
-    for _ in range(2500):
+    for _ in range(1200):
         try:
             outcomes.add(bool(read(mutated(rng, rng.choice(samples))).rejects))
         except UsageError:

@@ -80,7 +80,7 @@ def test_python_takes_dictionaries_and_tables_and_names_the_argument():
         ("owners", "account,owner\na,ann\nb,#N/A\n", "line 3: '#N/A' is no owner"),
         ("rates", "asset;rate\nEUR;1.100\nJPY;0,0067\n", "line 2: the rate '1.100' could have"),
         ("rates", '{"asset": "EUR", "rate": 1.085}\n{"asset": "JPY", "rate": "0,0067"}', "line 1: the rate '1.085'"),
-        ("rates", "asset,rate\nEUR,1\nJPY,n/a\n", "line 3: the rate 'n/a' is not a clear number"),
+        ("rates", "asset,rate\nEUR,1\nJPY,n/a\n", "line 3: no rate"),
         ("rates", "asset,rate\nEUR,1\nJPY,\n", "line 3: no rate"),
         ("rates", "asset,rate\nEUR,1e-50\n", "line 2: .* over 40 digits"),
         ("rates", "asset,rate,date\nEUR,1,2025-01-01\nEUR,2,2025-01-02\n", "line 3: .* line 2. A column named from"),

@@ -143,7 +143,7 @@ class Replica:
         values = [json.dumps(self.world.topic[p][offset]).encode() for p, offset in places]
         positions = [offset << PARTITION_BITS | p for p, offset in places]
         decoder = MessageDecoder(self.settings.source.model_copy(update={"columns": columns or {}}).layout())
-        table, rejects, _ = decoder.decode(Messages.of(values, positions, [None] * len(values)))
+        table, rejects, *_ = decoder.decode(Messages.of(values, positions, [None] * len(values)))
         return Delivery(
             shard=places[0][0] * (self.world.mode == "sharded"),
             table=table,

@@ -143,7 +143,7 @@ def test_each_converters_dates_times_and_decimals_are_read_rightly_or_refused(co
         if "avro" in connector:
             more |= {"format": "avro", "documents": captured.registry.documents}
         columns, more = {"time": time, "amount": amount}, {"decimal_scale": 2 if connector == "bare" else None} | more
-        table, rejects, _ = decode(
+        table, rejects, *_ = decode(
             spelled[connector], envelope="debezium", columns=columns, time_zone="Africa/Cairo", **more
         )
         return rejects[0].detail if rejects else (table["time"][0].as_py() // 10**6, table["amount"][0].as_py())

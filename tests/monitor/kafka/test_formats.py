@@ -139,7 +139,7 @@ def test_protobufs_own_types_are_values_and_what_is_no_value_is_refused(registry
     [(_, message, *_), *_] = serialized(protobuf)
 
     def read(**columns):
-        table, rejects, _ = decode(
+        table, rejects, *_ = decode(
             [message], format="protobuf", documents=registry.documents, columns=COLUMNS | columns
         )
         return rejects[0].reason if rejects else table["amount"][0].as_py()
@@ -167,7 +167,7 @@ def test_an_avro_message_cannot_nest_or_claim_without_bounds():
     def reasons(kind, *extras):
         schema = record("Payment", source="string", target="string", time="long", extra=kind)
         documents = {"/schemas/ids/1": {"schema": json.dumps(schema)}}
-        table, rejects, _ = decode([b"\0\0\0\0\1" + head + it for it in extras], documents, format="avro")
+        table, rejects, *_ = decode([b"\0\0\0\0\1" + head + it for it in extras], documents, format="avro")
         return table.num_rows, [reject.reason for reject in rejects]
 
     head, many = b"\2a\2b\2", written("long", 2**50) + b"\0"
