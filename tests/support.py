@@ -9,6 +9,7 @@ import signal
 import sqlite3
 import subprocess
 import sys
+import tempfile
 import urllib.error
 import urllib.request
 import warnings
@@ -18,6 +19,7 @@ from pathlib import Path
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from tests.forking import Forked
 from tests.real.java import JARS
 from tests.waiting import free_port, wait_for
 
@@ -56,8 +58,27 @@ def unpack_release_1_0(folder):
     return [sys.executable, "-c", start]
 
 
+def _may_fork():
+    """The tests of the commands and of the daemon's life start the installed one."""
+    test = os.environ.get("PYTEST_CURRENT_TEST", "").partition("::")[0]
+    return test and not test.endswith(("test_commands.py", "test_daemon.py", "test_bounds.py"))
+
+
+def _run_forked(arguments):
+    with tempfile.TemporaryDirectory() as folder:
+        process = Forked(arguments, *(outputs := [Path(folder, name) for name in ("out", "errors")]))
+        try:
+            return subprocess.CompletedProcess(arguments, process.wait(300), *(it.read_text() for it in outputs))
+        finally:
+            process.kill()
+
+
 def ringwatch(*arguments, status=0, **options):
-    result = subprocess.run([RINGWATCH, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+    command = [RINGWATCH, *map(str, arguments)]
+    if _may_fork() and not options:
+        result = _run_forked(arguments)
+    else:
+        result = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
     assert result.returncode == status, result.stderr
     assert "Traceback" not in result.stderr
     return result
@@ -132,7 +153,7 @@ def cycles_by_ring(alerts):
 
 
 class Daemon:
-    """The installed daemon in a folder of its own. Unless told otherwise it follows `input.jsonl` into a file sink."""
+    """A daemon in a folder of its own. Unless told otherwise it follows `input.jsonl` into a file sink."""
 
     def __init__(self, folder, **settings):
         folder.mkdir(exist_ok=True)
@@ -154,6 +175,9 @@ class Daemon:
         self.config.write_text("".join(f"{key} = {toml(value)}\n" for key, value in self.settings.items()))
 
     def launch(self, environment=None, program=(RINGWATCH,), **options):
+        if _may_fork() and not (environment or options) and program == (RINGWATCH,):
+            self.process = Forked(["run", "--config", self.config], self.folder / "out", self.folder / "log")
+            return self
         with (self.folder / "log").open("ab") as log, (self.folder / "out").open("ab") as out:
             command = [*program, "run", "--config", self.config]
             self.process = subprocess.Popen(

@@ -34,6 +34,7 @@ def test_a_wheel_built_from_a_git_url_runs_the_demo_and_the_manuals_python(tmp_p
 
     # Without `site`, the editable install is invisible and only the dependencies are borrowed.
     environment = os.environ | {
+        "NUMBA_OPT": "0",  # it compiles anew, for a few payments
         "PYTHONPATH": f"{site}:{sysconfig.get_path('purelib')}",
         "RINGWATCH_HTTP__LISTEN": f"127.0.0.1:{port}",
     }

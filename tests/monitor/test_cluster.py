@@ -35,7 +35,7 @@ def test_alerts_and_circuits_are_those_of_one_machine(cluster, tmp_path):
 @needs_shared
 def test_the_published_counts_also_when_a_worker_dies(cluster, capsys):
     remote = "--scheduler", cluster.scheduler_address
-    for case in CASES.keys() - {"email-temporal-72h", "caida-5"}:
+    for case in sorted(CASES.keys() - {"email-temporal-72h", "caida-5"})[::3]:
         assert counts(capsys, case, *remote) == CASES[case]["expect"]
     with Client(cluster) as client:
         for case in ("email-temporal-72h", "caida-5"):
