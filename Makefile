@@ -19,11 +19,12 @@ kafka: install $(JARS)/kafka
 java: $(JARS)/kafka $(JARS)/debezium $(JARS)/avro
 
 # The service's tests wait half of the time, so four run at once on two cores.
+# They run at a low priority, or they would starve each other's sweeps and background searches.
 # Kernels have no bounds checks in production, so their own tests run apart, with them.
 # The emulated GPU goes there too: it fills every core, which would starve the daemon's low-priority work.
 test: .venv/.has-test $(if $(HAS_JAVA),java)
 	NUMBA_BOUNDSCHECK=1 $(BIN)/ringwatch compile & $(BIN)/ringwatch compile && wait $$!
-	$(BIN)/pytest -n 4 --dist worksteal --ignore tests/detectors --ignore tests/gpu
+	nice -n 15 $(BIN)/pytest -n 4 --dist worksteal --ignore tests/detectors --ignore tests/gpu
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -n 2 --dist worksteal tests/detectors tests/gpu
 
 lint: .venv/.has-test

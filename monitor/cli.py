@@ -271,13 +271,8 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    args = build_parser().parse_args(argv)
+def _run(args: argparse.Namespace) -> int:
     module, function = args.handler.split(".")
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # or its idle threads spin while NumPy loads
-    interpreter.calm_the_collector()
-    if argv is None:
-        interpreter.keep_pandas_out()
     try:
         getattr(importlib.import_module(f"monitor.commands.{module}"), function)(args)
         interpreter.calm_the_collector()
@@ -294,3 +289,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = build_parser().parse_args(argv)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # or its idle threads spin while NumPy loads
+    interpreter.calm_the_collector()
+    if argv is None:
+        interpreter.keep_pandas_out()
+    interpreter.leave_threads_behind(status := _run(args))
+    return status

@@ -15,6 +15,8 @@ from monitor.alerts.records import encode
 Column = Any
 TEXT, BYTES = pa.large_string(), pa.large_binary()
 
+_UNESCAPED = bytes(range(32, 256)).translate(None, b'"\\')
+
 
 @lru_cache(maxsize=256)
 def _scalar(text: str) -> Any:
@@ -50,6 +52,10 @@ def cut_evenly(data: Any, count: int, kind: Any) -> Column:
     return pa.Array.from_buffers(kind, count, [None, pa.py_buffer(offsets), buffer])
 
 
+def blanks(count: int) -> Column:
+    return cut_evenly(b"", count, TEXT)
+
+
 def joined(*parts: Column | str) -> Column:
     """A part that is null adds nothing."""
     columns = (_scalar(part) if isinstance(part, str) else part for part in parts)
@@ -73,8 +79,7 @@ def listed(items: Column, offsets: NDArray[np.int64], between: str = ",") -> Col
 
 def escaped(texts: Column) -> Column:
     """What stands between the quotes."""
-    data = np.frombuffer(bytes_of(texts), np.uint8)
-    if not ((data < 32) | (data == ord('"')) | (data == ord("\\"))).any():
+    if not bytes(bytes_of(texts)).translate(None, _UNESCAPED):
         return texts
     return pa.array([encode(text)[1:-1] for text in items_of(texts)], BYTES).view(TEXT)
 

@@ -12,6 +12,7 @@ from monitor.alerts.columns import (
     BYTES,
     TEXT,
     Column,
+    blanks,
     column_of,
     escaped,
     iso_times,
@@ -29,12 +30,14 @@ def _column(texts: streams.Texts) -> Column:
 
 
 def is_filled(texts: Column) -> NDArray[np.bool_]:
-    return np.diff(offsets_of(texts)) > 0
+    offsets = offsets_of(texts)
+    return offsets[1:] > offsets[:-1]
 
 
 def _reals(texts: Column) -> Reals:
     filled, reals = is_filled(texts), np.full(len(texts), np.nan)
-    reals[filled] = texts.filter(filled).cast(pa.float64()).to_numpy()
+    if count := np.count_nonzero(filled):
+        reals[filled] = (texts if count == len(texts) else texts.filter(filled)).cast(pa.float64()).to_numpy()
     return reals
 
 
@@ -50,16 +53,17 @@ class Payments:
     def __init__(self, rows: streams.Rows) -> None:
         seen, count = rows.seen, len(rows.seen)
         self.time, self.stamp, self._sequence, self._occurrence = seen.time, rows.stamp, seen.sequence, rows.occurrence
-        self.vertex, self.source, self.target = _column(seen.source), _column(seen.source), _column(seen.target)
+        self.source, self.target = _column(seen.source), _column(seen.target)
+        self.vertex = self.source
         self.id, self.amount, self.asset = _column(seen.id), _column(seen.amount), _column(seen.asset)
-        self.value, self.has_rates = joined(pa.nulls(count, TEXT)), np.zeros(count, bool)
+        self.value, self.has_rates = blanks(count), np.zeros(count, bool)
         if len(rows.original.data):
             self._restore(_column(rows.original).view(BYTES))
         self.has_owners = not self.vertex.equals(self.source)
         self.amounts, self.values = _reals(self.amount), _reals(self.value)
         self.assets: NDArray[np.int32] = self.asset.dictionary_encode().indices.to_numpy()
         self._escaped = list(map(escaped, (self.source, self.target, self.id, self.amount, self.asset)))
-        self._kept = _column(seen.kept) if seen.kept else joined(pa.nulls(count, TEXT))
+        self._kept = _column(seen.kept) if seen.kept else blanks(count)
         self.times = iso_times(self.time)
 
     def _restore(self, original: Column) -> None:

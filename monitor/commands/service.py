@@ -2,8 +2,6 @@
 
 import asyncio
 import contextlib
-import os
-import sys
 import tempfile
 from argparse import Namespace
 from functools import partial
@@ -25,10 +23,7 @@ def run(args: Namespace) -> None:
         settings = load()
         logs.configure(settings.log.level, settings.log.format)
         with exclusive(settings.state_dir, "daemon"), explained(settings.state_dir):
-            asyncio.run((daemon := Daemon(settings, load)).run())
-    if not daemon.has_started:  # a thread may be compiling, and LLVM aborts if the usual exit takes its state away
-        sys.stderr.flush()
-        os._exit(0)
+            asyncio.run(Daemon(settings, load).run())
 
 
 def sweep(args: Namespace) -> None:

@@ -57,10 +57,6 @@ class Daemon:
         self._couriers: list[Courier] = []
         self._registrar: Registrar | None = None
 
-    @property
-    def has_started(self) -> bool:
-        return self._health.started
-
     async def run(self) -> None:
         """Returns after a signal or the end of the input, once drained. Raises if any part fails for good."""
         loop = asyncio.get_running_loop()

@@ -1,4 +1,4 @@
-"""The background lane: carries out the searches that are owed, at the lowest priority, on every core."""
+"""The background lane: carries out the searches that are owed, at a low priority, on every core."""
 
 import contextlib
 import os
@@ -18,6 +18,7 @@ from monitor.units import SECOND
 
 _CONSIDERED = 20_000  # searches, when choosing those that can share a pass
 _MOST_UNCOLLECTED = 10_000  # alerts
+_NICENESS = 10  # a tenth of a busy core; at 19, other programs would hold up late alerts for minutes
 
 
 class Lane:
@@ -67,7 +68,7 @@ class Lane:
     def run(self) -> None:
         """Blocks until `stop`; give it a thread of its own."""
         if sys.platform == "linux":  # where priority is per thread, and new threads inherit it
-            os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), 19)
+            os.nice(_NICENESS)
         # Long slices: a thread this low may be kept waiting while it holds the GIL, so it should rarely take it.
         with (
             contextlib.closing(Crew(self._threads, 10 * SLICE_STEPS)) as crew,

@@ -18,10 +18,8 @@ from monitor.store import notes, outbox, sweeps, unfiled
 from monitor.store.database import Database
 
 _FILED_AT_ONCE = 10_000
-_FEW, _OFTEN = (
-    64,
-    8,
-)  # so few alerts, coming so often since the last chores, wait for the next ones to be filed together
+_FEW = 64  # so few alerts wait for the next chores, to be filed together, if such come often
+_OFTEN = 4  # times between two chores
 _REACHED = "cases reached"
 
 SHARING = "shares its cases"
@@ -37,7 +35,7 @@ class Publisher:
         self.is_behind = unfiled.has_any(database)
         self._database, self._desk, self._settings, self._metrics = database, LocalDesk(database), settings, metrics
         self._filing: Filing | None = None
-        self._turns = self._added = 0
+        self._turns = self._turns_before = self._added = 0
         notes.set_number(database, SHARING, int(bool(settings.cases.database)))
         if not settings.cases.database:
             self._filing = Filing(self._desk, settings, metrics, has_pagers(settings, database), heartbeat)
@@ -54,6 +52,9 @@ class Publisher:
         if self._filing:
             self._filing.settings = settings
 
+    def _are_few(self, count: int) -> bool:
+        return count < _FEW and max(self._turns, self._turns_before) > _OFTEN
+
     def publish(self, alerts: Alerts, places: Sequence[int], may_be_early: bool = False) -> None:
         """With `may_be_early`, searches that are about to be owed may come first."""
         if not alerts:
@@ -64,7 +65,7 @@ class Publisher:
             self._metrics.alerts.labels(rule).inc(count)
         if self._settings.sweep:
             sweeps.remember(database, alerts)
-        waits = self.is_behind or may_be_early or (len(alerts) < _FEW and self._turns > _OFTEN)
+        waits = self.is_behind or may_be_early or self._are_few(len(alerts))
         if self._filing and not waits and places[-1] < unfiled.first_owed(database):
             self._filing.file(alerts)
             return
@@ -73,7 +74,7 @@ class Publisher:
         self.is_behind, self._added = True, self._added + len(alerts)
 
     def catch_up(self, is_hurried: bool = False) -> None:
-        if not self.is_behind or (is_hurried and self._added < _FEW and self._turns > _OFTEN):
+        if not self.is_behind or (is_hurried and self._are_few(self._added)):
             return
         if self._filing:
             keys, alerts = unfiled.due(self._database, _FILED_AT_ONCE)
@@ -87,7 +88,8 @@ class Publisher:
             notes.set_number(self._database, _REACHED, self._filing.reached)
 
     def tidy(self, settled_time: int) -> None:
-        settings, filing, self._turns = self._settings, self._filing, 0
+        settings, filing = self._settings, self._filing
+        self._turns_before, self._turns = self._turns, 0
         if filing and not self.is_behind:
             self.save()
             if filing.reached > settled_time + settings.stored_us > -NEVER // 2:  # by a ring that was dated far ahead

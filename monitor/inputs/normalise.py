@@ -116,11 +116,19 @@ def read_time(parts: Sequence[Any], reading: Reading, verdicts: Verdicts) -> Num
     return times
 
 
+def _are_plain(amounts: Any) -> bool:
+    """Arrow compiles a pattern anew on each call, so the usual spelling is tried without one."""
+    digits = pc.replace_substring(amounts, ".", "", max_replacements=1)
+    return bool(
+        _flags(pc.ascii_is_decimal(digits)).all() or pc.all(pc.match_substring_regex(amounts, f"{PLAIN}|^$")).as_py()
+    )
+
+
 def read_amounts(part: Any, reading: Reading, verdicts: Verdicts, what: str = "amount", unsigned: Any = None) -> Any:
     """`unsigned` is the part without its signs, where those are allowed."""
     given = amounts = as_text(part) if unsigned is None else unsigned
     mark = reading.decimal_mark if part.type == pa.string() else "."
-    if mark == "," or not pc.all(pc.match_substring_regex(amounts, f"{PLAIN}|^$")).as_py():
+    if mark == "," or not _are_plain(amounts):
         given = without_currency(given)
         amounts = plain_numbers(given, mark or ".")
         negative = _flags(pc.match_substring_regex(amounts, r"^[-\x{2212}]\D?\.?\d|^\(\D?\d.*\)$|^\d.*-$"))

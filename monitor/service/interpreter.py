@@ -1,7 +1,12 @@
 """The interpreter's settings, for a process that is ringwatch's own."""
 
 import gc
+import os
 import sys
+import threading
+
+UNAWAITED = "ringwatch, unawaited"
+"""The name of a thread that the process does not wait for."""
 
 
 def share_the_lock() -> None:
@@ -13,6 +18,13 @@ def calm_the_collector() -> None:
     """Numba's many objects would make each full collection a pause. A batch's die before any collection sees them."""
     gc.freeze()
     gc.set_threshold(200_000)
+
+
+def leave_threads_behind(status: int) -> None:
+    """The usual exit takes the state of LLVM and Arrow away, and a thread that is still inside one would crash."""
+    if any(thread.name == UNAWAITED for thread in threading.enumerate()):
+        sys.stderr.flush()
+        os._exit(status)
 
 
 class _WithoutPandas:

@@ -6,6 +6,8 @@ from collections.abc import Awaitable, Callable, Iterable
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
+from monitor.service.interpreter import UNAWAITED
+
 Result = TypeVar("Result")
 
 
@@ -41,5 +43,5 @@ def in_own_thread(work: Callable[[], Result]) -> Awaitable[Result]:
         except Exception as error:
             future.set_exception(error)
 
-    threading.Thread(target=run, daemon=True).start()
+    threading.Thread(target=run, name=UNAWAITED, daemon=True).start()
     return asyncio.wrap_future(future)

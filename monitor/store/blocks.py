@@ -16,7 +16,7 @@ Offsets = dict[int, int]
 """For each partition, the next offset to read."""
 
 _SMALL_ROWS = 1024
-_SMALL_BLOCKS = 64
+_SMALL_BLOCKS, _RUN_ROWS = 64, 4096  # the most in a run: rewriting it holds up the stream
 _DELETED_AT_ONCE = 64
 
 
@@ -225,19 +225,18 @@ class BlockWriter:
 
     def _is_intact(self) -> bool:
         """Whether expiry has spared the run that is about to be rewritten."""
-        if len(self._small) < _SMALL_BLOCKS:
-            return True
         query = f"SELECT COUNT(*) FROM blocks WHERE id IN ({', '.join(str(row) for row, _ in self._small)})"
         return bool(self._database.execute(query).fetchone()[0] == len(self._small))
 
     def append(self, block: Block, rows: int) -> None:
         """`rows` is its `rows_through`."""
-        if self._small and not self._is_intact():
-            self._small = []
+        has_room = len(self._small) < _SMALL_BLOCKS and sum(it.table.num_rows for _, it in self._small) < _RUN_ROWS
+        if not has_room and not self._is_intact():
+            self._small, has_room = [], True
         if block.table.num_rows >= _SMALL_ROWS:
             self._insert(block, rows)
             self._small = []
-        elif len(self._small) < _SMALL_BLOCKS:
+        elif has_room:
             self._small.append((self._insert(block, rows), block))
         else:
             delete(self._database, (row for row, _ in self._small))
