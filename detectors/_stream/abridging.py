@@ -90,7 +90,10 @@ def unbundle(window: Window, task: Task, abridger: Abridger, picks: Picks, trigg
         total += rank_in(window, strands, strand, latest + 1, 0) - rank_in(
             window, strands, strand, time - task.window, 0
         )
-    is_abridged = total > max(picks.count, window.bundles.least // 8)
+    # Many other picks make many rings, and counting each one afterwards is slower than a search that shares the work.
+    least = window.bundles.least
+    is_worthwhile = total > least // 32 * picks.count or total > 8 * least * abridger.count
+    is_abridged = is_worthwhile and total > max(picks.count, least // 8)
     abridger.plain.count = 0
     for pick in range(picks.count):
         append(abridger.plain, picks.slots[pick])

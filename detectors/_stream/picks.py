@@ -177,6 +177,10 @@ def sort_unique(window: Window, picks: Picks) -> None:
     while width < count:
         for low in range(0, count, 2 * width):
             middle, high = min(low + width, count), min(low + 2 * width, count)
+            if middle == high or precedes(window, source[middle - 1], source[middle]):  # as a bundle's are
+                for at in range(low, high):
+                    target[at] = source[at]
+                continue
             left, right = low, middle
             for at in range(low, high):
                 if right == high or (left < middle and precedes(window, source[left], source[right])):

@@ -3,6 +3,7 @@
 from detectors._native.integers import plus
 from detectors._native.jit import inline, routine
 from detectors._native.memory import Int64s, Struct
+from detectors._search.graph import Graph
 from detectors._search.memo import MOST_VERTICES, Memo, found, longest_found, open_memo, run_memo
 from detectors._search.tally import Tally
 from detectors._stream.picks import GOAL, START
@@ -55,10 +56,20 @@ def _adopt(task: Task, reuse: Reuse, union: Union, tally: Tally) -> None:
         restart(task, union, max_hops)
 
 
+@inline
+def _least_steps(graph: Graph) -> int:
+    """The memo tries each payment after each other one, where the plain search takes a pair's together."""
+    members = graph.first[graph.offsets[graph.order]]
+    return members * members // graph.order
+
+
 @routine
 def run_reuse(task: Task, reuse: Reuse, union: Union, tally: Tally, steps: int) -> int:
     """Call it once the memo is due, and for as long as it is."""
     if not reuse.is_running:
+        if task.temporal and reuse.due and tally.paths * _TIMED_STEPS < _least_steps(union.graph):
+            reuse.due *= 2
+            return 0
         open_memo(union.graph, reuse.memo, START, GOAL, union.search.max_hops)
         reuse.is_running, reuse.steps = True, 0
     taken = run_memo(union.graph, reuse.memo, steps)

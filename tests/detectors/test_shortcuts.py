@@ -41,8 +41,8 @@ def test_bundling_changes_no_finding_while_the_window_slides_or_is_evicted(seed)
             detector.evict(300)
 
 
-def steps_for(rule, stream):
-    detector = Detector([rule], ALONE, counting=True)
+def steps_for(rule, stream, **sizes):
+    detector = Detector([rule], ALONE, counting=True, **sizes)
     detector.feed(to_batch(stream))
     return detector._tasks[0][1][0].state.steps
 
@@ -52,6 +52,11 @@ def test_ten_times_the_payments_among_three_accounts_take_about_ten_times_the_st
     rule = Rule(kind=kind, window_us=10**6, max_length=6)
     few, many = (steps_for(rule, busy_stream(random.Random(1), count, 3)) for count in (10_000, 100_000))
     assert many < 15 * few
+
+
+def test_the_memo_leaves_few_rings_of_many_payments_to_the_plain_search():
+    rule, stream = Rule(kind="temporal", window_us=10**6), busy_stream(random.Random(1), 1000, 7)
+    assert steps_for(rule, stream) < 1.2 * steps_for(rule, stream, reuse_steps=NEVER)
 
 
 def test_gathering_counts_against_the_budget():
