@@ -50,7 +50,7 @@ def daemon(folder: Path) -> Iterator[Row]:
     (folder / "email.txt").write_text("".join(lines))
     source, rule = (
         {"kind": "file", "path": folder / "email.txt", "follow": False},
-        {"kind": "temporal", "window": "24h"},
+        {"kind": "temporal", "window": "24h", "max_length": 100},
     )
 
     def run(program: list[Any]) -> float:
