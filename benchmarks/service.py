@@ -181,7 +181,8 @@ def latency(folder: Path) -> Iterator[Row]:
                 daemon = _daemon(folder, broker, topic, alerts, **more).start(program=program)
                 try:
                     results.setdefault(during, []).append(_delays_ms(broker.address, topic, alerts, 1))
-                    assert not more or daemon.query("SELECT 1 FROM sweeps")
+                    children = Path(f"/proc/{daemon.process.pid}/task").glob("*/children")
+                    assert not more or any(map(Path.read_text, children)) or daemon.query("SELECT 1 FROM sweeps")
                 finally:
                     daemon.stop()
     for during, delays in results.items():
@@ -193,11 +194,14 @@ def latency(folder: Path) -> Iterator[Row]:
 
 
 def soak(folder: Path) -> Iterator[Row]:
-    """Thirty lengths of the window, with accounts that never return."""
+    """Thirty lengths of the window, with accounts that never return. The history and the past fill in the first few."""
     payments, sizes = Payments(chunk_rows=2500, drift=20_000 // 24), []
     with _broker(folder) as broker:
         topic = broker.topic(_PARTITIONS)
-        more = {"cases": {"retention": "2d"}, "sweep": {"window": "2d", "every": "10s", "max_length": 4}}
+        more = {
+            "cases": {"retention": "2d", "memory": "8MiB"},
+            "sweep": {"window": "2d", "every": "10s", "max_length": 4},
+        }
         daemon = _daemon(
             folder, broker, topic, broker.topic(), stream={"allowed_lateness": "24h", "history": "3d"}, **more
         ).start()

@@ -1,5 +1,9 @@
 """What accounts have done so far, in bounded memory."""
 
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -64,6 +68,7 @@ class Past:
 
     def __init__(self, most_bytes: int = PAST_BYTES) -> None:
         self._habits = made = Habits()
+        self._thread = ThreadPoolExecutor(1, "past")  # it ends with this object
         made.since = NEVER
         made.known.reserve(PARTS)
         bits = (most_bytes // (_BYTES_PER_PAIR * WAYS)).bit_length() - 1
@@ -93,8 +98,19 @@ class Past:
         """From about a half on, it starts to forget."""
         return max(table.count / (WAYS << table.most_bits) for table in self._tables)
 
-    def learn_batch(self, batch: Batch, start: int, stop: int, lookups: Lookups | None) -> None:
-        learn(self._habits, batch, start, stop, bool(lookups and lookups.rates is not None))
+    @contextmanager
+    def learning(self, batch: Batch, lookups: Lookups | None, aside: bool) -> Iterator[Callable[[int, int], object]]:
+        """Yields what learns from the rows `start:stop`: with `aside`, on another thread, by the block's end."""
+        work = partial(learn, self._habits, batch)
+        has_rates, parts = bool(lookups and lookups.rates is not None), list[Future[None]]()
+        try:
+            if aside:
+                yield lambda start, stop: parts.append(self._thread.submit(work, start, stop, has_rates))
+            else:
+                yield lambda start, stop: work(start, stop, has_rates)
+        finally:
+            for part in parts:
+                part.result()
 
     def learn(self, columns: Columns, lookups: Lookups | None) -> NDArray[np.int64]:
         """Learn from all of these rows, and return their stamps."""
@@ -103,7 +119,8 @@ class Past:
         batch.original.offsets.reserve(batch.size + 1)
         if lookups:
             lookups.translate(batch, Scratch())
-        self.learn_batch(batch, 0, batch.size, lookups)
+        with self.learning(batch, lookups, aside=False) as learn_rows:
+            learn_rows(0, batch.size)
         return batch.stamp.read(batch.size)
 
     def save(self, part: int) -> bytes:

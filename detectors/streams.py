@@ -24,7 +24,7 @@ from detectors._search.crew import SLICE_STEPS, Crew, usable_cores
 from detectors._standby import Offsets, Standby
 from detectors._stream.admission import restamp
 from detectors._stream.batch import ACCEPTED, DEFERRED, DUPLICATE, LATE, PARTITION_BITS, SEPARATOR, Batch, Transaction
-from detectors._stream.detector import Counts, Detector, Interrupted, finish, warm_up
+from detectors._stream.detector import PART_ROWS, Counts, Detector, Interrupted, finish, warm_up
 from detectors._stream.filters import MAX_RULES
 from detectors._stream.findings import Finding, Findings, Ring, Rows
 from detectors._stream.rule import Rule
@@ -122,7 +122,7 @@ class Stream:
         self.upkeep_seconds = 0.0
         """Spent on admitting and expiring, in all."""
         self.evicted, self.unrated = 0, Unrated()
-        self._lookups, self._past, self._scratch = lookups, past, Scratch()
+        self._lookups, self._past, self._scratch, self._has_helpers = lookups, past, Scratch(), crew.size > 1
         self._detector = detector = Detector(
             rules, crew, lateness_us=lateness_us, counting=counting, heartbeat=heartbeat, most_picks=MOST_UNFINISHED
         )
@@ -153,10 +153,12 @@ class Stream:
     def _step(self, start: int, stop: int, past: Past | None, searching: bool, everywhere: bool) -> list[Findings]:
         detector, batch, standby, began = self._detector, self._batch, self._standby, time.perf_counter()
         self._hold_back()
-        serial = detector.insert(batch, start, stop, restoring=not searching)
         if past:
-            past.learn_batch(batch, start, stop, self._lookups)
+            with past.learning(batch, self._lookups, self._has_helpers and stop - start > PART_ROWS) as learn:
+                serial = detector.insert(batch, start, stop, restoring=not searching, admitted=learn)
             restamp(detector.window, batch, start, stop)
+        else:
+            serial = detector.insert(batch, start, stop, restoring=not searching)
         self.upkeep_seconds += time.perf_counter() - began
         with standby.everywhere() if standby and everywhere else nullcontext():
             findings = [detector.search(serial)] if searching else []

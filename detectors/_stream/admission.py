@@ -219,9 +219,6 @@ def _insert_run(window: Window, filters: Filters, door: Door, batch: Batch, star
 @kernel
 def admit(window: Window, filters: Filters, door: Door, batch: Batch, start: int, stop: int) -> None:
     """Insert the rows `start:stop` that the door lets in."""
-    batch.verdict.reserve(stop)
-    batch.slot.reserve(stop)
-    batch.original.offsets.reserve(stop + 1)
     door.keys.reserve(_key(_RUN, 0))
     for first in range(start, stop, _RUN):
         count = min(_RUN, stop - first)

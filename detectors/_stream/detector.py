@@ -21,6 +21,8 @@ from detectors._stream.rule import Rule, to_task
 from detectors._stream.window import NEVER, Window
 from detectors._stream.worker import ADAPTIVE, StreamWorker, open_task
 
+PART_ROWS = 2048
+
 _EXPIRY_PER_CALL = 32_768  # beyond twice what comes in: after a pause in traffic, expiry is spread over many calls
 _SLOT_BYTES, _IDENTITY_BYTES, _NAME_BYTES = 58, 16, 68
 
@@ -128,8 +130,19 @@ class Detector:
         """Remove the `count` oldest transactions although rules may still need them."""
         evict(self.window, count)
 
-    def insert(self, batch: Batch, start: int = 0, stop: int | None = None, *, restoring: bool = False) -> int:
-        """Admit rows without searching, set their `batch.verdict`, and return the first one's serial."""
+    def insert(
+        self,
+        batch: Batch,
+        start: int = 0,
+        stop: int | None = None,
+        *,
+        restoring: bool = False,
+        admitted: Callable[[int, int], object] = lambda start, stop: None,
+    ) -> int:
+        """Admit rows without searching, set their `batch.verdict`, and return the first one's serial.
+
+        `admitted` hears of each part that is done, which another thread may then read.
+        """
         stop = batch.size if stop is None else stop
         self.expire(2 * (stop - start) + _EXPIRY_PER_CALL)
         first, door = self.window.next_serial, self._door
@@ -138,7 +151,11 @@ class Detector:
             self.history_from + self._longest_us,
         )
         door.retention, door.ceiling = self.retention_us, self.ceiling
-        admit(self.window, self._filters, door, batch, start, stop)
+        for per_row in (batch.verdict, batch.slot, batch.original.offsets):  # so that none moves meanwhile
+            per_row.reserve(stop + 1)
+        for low in range(start, stop, PART_ROWS):
+            admit(self.window, self._filters, door, batch, low, high := min(low + PART_ROWS, stop))
+            admitted(low, high)
         if batch.has_kept:
             self.window.has_kept = True
             attach_kept(self.window, door, batch, start, stop)

@@ -12,6 +12,7 @@ from detectors._stream.union import Union, restart
 from detectors._stream.window import NEVER
 
 _TRIAL_STEPS = 1 << 20
+_LONGEST_DELAY = 8
 _TIMED_STEPS, _UNTIMED_STEPS = 8, 64  # of the memo's, in the time that the plain search takes for a path
 
 
@@ -20,6 +21,7 @@ class Reuse(Struct):
     due: int  # the plain search's steps at which the memo takes over, or `NEVER`
     is_running: bool
     steps: int
+    delay: int  # doublings of `due`, as the memo has lately gained too little
     before: Int64s  # the tally's histograms as they were before this search
 
 
@@ -31,7 +33,7 @@ def may_reuse(task: Task, union: Union, picks: int) -> bool:
 @routine
 def consider(task: Task, reuse: Reuse, union: Union, tally: Tally, is_eligible: bool) -> None:
     """A search has just been opened."""
-    reuse.due = task.reuse_steps if is_eligible and union.graph.order <= MOST_VERTICES else NEVER
+    reuse.due = task.reuse_steps << reuse.delay if is_eligible and union.graph.order <= MOST_VERTICES else NEVER
     if reuse.due != NEVER:
         reuse.before.reserve(2 * tally.histogram_size)
         for hops in range(tally.histogram_size):
@@ -74,11 +76,12 @@ def run_reuse(task: Task, reuse: Reuse, union: Union, tally: Tally, steps: int) 
         reuse.is_running, reuse.steps = True, 0
     taken = run_memo(union.graph, reuse.memo, steps)
     reuse.steps += taken
+    cost = reuse.steps // (_TIMED_STEPS if task.temporal else _UNTIMED_STEPS)  # in paths of the plain search
+    if reuse.memo.depth >= 0 and (reuse.steps < _TRIAL_STEPS or reuse.memo.paths > cost):
+        return taken
+    has_paid = reuse.memo.paths > 2 * (cost + tally.paths)
+    reuse.delay = max(reuse.delay - 1, 0) if has_paid else min(reuse.delay + 1, _LONGEST_DELAY)
     if reuse.memo.depth < 0:
         _adopt(task, reuse, union, tally)
-    elif reuse.steps < _TRIAL_STEPS or reuse.memo.paths > reuse.steps // (
-        _TIMED_STEPS if task.temporal else _UNTIMED_STEPS
-    ):
-        return taken
     reuse.is_running, reuse.due = False, NEVER
     return taken

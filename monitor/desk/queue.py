@@ -16,6 +16,8 @@ from monitor.store.formats import tag_number
 
 MOST_CASES = 500
 
+_MANY_PAGES = 50
+
 
 class Filters(msgspec.Struct, kw_only=True):
     verdict: Verdict | None = None
@@ -60,12 +62,16 @@ def ranked(desk: Desk, wanted: Filters) -> Page:
     }
     given = {condition: value for condition, value in conditions.items() if value is not None}
     tables = "case_tags JOIN cases USING (number)" if wanted.account else "cases"
-    source = f"{tables} WHERE {' AND '.join(['1 = 1', *given])}"
+    where = " AND ".join(["1 = 1", *given])
+    source = f"{tables} WHERE {where}"
     [(total,)] = desk.rows(f"SELECT COUNT(*) FROM {source}", *given.values())
     if (limit := min(wanted.limit, total - wanted.offset)) <= 0:
         return Page(total, [])
     is_backwards = (after := total - wanted.offset - limit) < wanted.offset
     order, skipped = ("score, number DESC", after) if is_backwards else ("score DESC, number", wanted.offset)
+    if wanted.account and total > _MANY_PAGES * (skipped + limit):  # going down the queue is quicker than sorting
+        tagged = "(SELECT 1 FROM case_tags WHERE tag = ? AND case_tags.number = cases.number) IS NOT NULL"
+        source = f"cases WHERE {where.replace('tag = ?', tagged)}"
     rows = desk.rows(f"SELECT number FROM {source} ORDER BY {order} LIMIT ? OFFSET ?", *given.values(), limit, skipped)
     return Page(total, summed_up(desk, [number for (number,) in (rows[::-1] if is_backwards else rows)]))
 

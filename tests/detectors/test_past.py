@@ -52,6 +52,18 @@ def test_stamps_are_the_reference_s_for_any_batches_repeats_and_order_within_an_
     assert hops and all(hop.stamp == stamps[arrivals.index(rows[hop.position])] for hop in hops)
 
 
+def test_learning_beside_the_admission_changes_no_stamp_and_no_finding():
+    rng = random.Random(1)
+    rows = random_transactions(rng, 20_000, 300)
+    columns, lookups = Columns.of(sorted(rows + rng.sample(rows, 500))), lookups_of({rows[0].source: "ann"})
+    aside, plain = (
+        Stream([RULE], Crew(threads), lookups=lookups, past=Past()).feed(columns, step)
+        for threads, step in ((2, 9000), (1, 100))
+    )
+    assert np.array_equal(aside.stamps, plain.stamps) and np.array_equal(aside.verdicts, plain.verdicts)
+    assert aside.findings == plain.findings and len(plain.findings) > 50
+
+
 @pytest.mark.parametrize("most_bytes", [0, 1 << 19, 1 << 27])
 def test_parts_that_were_saved_at_different_times_restore_it_exactly(most_bytes):
     rng = random.Random(most_bytes)

@@ -33,6 +33,17 @@ def until_filed(daemon, name, time):
     return of(daemon.feed(triangle(name, time)), name)
 
 
+def test_a_hubs_many_cases_come_in_the_order_of_the_queue(cases, daemons):
+    daemon = daemons(cases=cases | {"span": "1s"})
+    for n in range(140):
+        names = ["hub" if n % 9 else f"c{n}", f"a{n}", f"b{n}"]
+        daemon.feed(payment(f"{n}-{at}", names[at - 1], names[at], 70 * n + at, amount=n * 37 % 101) for at in range(3))
+    daemon.start().until_cases(140)
+    whole = daemon.until_cases(124, "account=hub&min_score=0")
+    for offset in (0, 1, 60, 122, 123):
+        assert daemon.api(f"cases?account=hub&min_score=0&limit=1&offset={offset}")["cases"] == [whole[offset]]
+
+
 def test_verdicts_filter_the_queue_and_outlast_a_kill_the_retention_and_a_lost_folder(
     cases, daemons, http_peer, tmp_path
 ):
