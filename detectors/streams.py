@@ -10,12 +10,14 @@
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from detectors._columns import Columns, Texts
+from detectors._intake import Intake, Tray
 from detectors._lookups import RATE_DIGITS, Lookups, Rate, Unrated
 from detectors._native.integers import SATURATED
 from detectors._native.jit import compile_imported
@@ -28,7 +30,6 @@ from detectors._stream.detector import PART_ROWS, Counts, Detector, Interrupted,
 from detectors._stream.filters import MAX_RULES
 from detectors._stream.findings import Finding, Findings, Ring, Rows
 from detectors._stream.rule import Rule
-from detectors._stream.translation import Scratch
 from detectors._stream.window import NEVER
 
 __all__ = [
@@ -76,6 +77,13 @@ MOST_UNFINISHED = 50_000
 """How many transactions the findings of one step may hand over. Each is a Python object."""
 
 _STANDBY_SHARE = 8  # a replica holds back expiry by at most the lateness, or this fraction of its retention
+_LEAST_STRIDE, _SMALL_WINDOW = 4096, 16_384  # rows
+_BRISK_SECONDS = 0.35e-6  # for the search of one row
+
+
+def _parts(columns: Columns) -> list[Columns]:
+    starts = range(0, len(columns), MOST_ROWS_AT_ONCE)
+    return [columns] if len(starts) == 1 else [columns[start : start + MOST_ROWS_AT_ONCE] for start in starts]
 
 
 class Fed(NamedTuple):
@@ -122,13 +130,14 @@ class Stream:
         self.upkeep_seconds = 0.0
         """Spent on admitting and expiring, in all."""
         self.evicted, self.unrated = 0, Unrated()
-        self._lookups, self._past, self._scratch, self._has_helpers = lookups, past, Scratch(), crew.size > 1
+        self._lookups, self._past, self._has_helpers = lookups, past, crew.size > 1
         self._detector = detector = Detector(
             rules, crew, lateness_us=lateness_us, counting=counting, heartbeat=heartbeat, most_picks=MOST_UNFINISHED
         )
         detector.own(owned)
         self._standby = Standby(detector, forgone or {}) if replica else None
-        self._batch, self._is_sound, self._is_restoring = Batch(), True, True
+        self._intake, self._is_sound, self._is_restoring = Intake(self._has_helpers), True, True
+        self._stride = MOST_ROWS_AT_ONCE if past else _LEAST_STRIDE
         detector.ceiling = -NEVER  # rows that were dated ahead must not expire the others
         for columns in history:
             self.fill(columns)
@@ -150,8 +159,10 @@ class Stream:
         if self._standby and not self._is_restoring:
             self._standby.hold_at_most(max(self._detector.lateness_us, self.retention_us // _STANDBY_SHARE))
 
-    def _step(self, start: int, stop: int, past: Past | None, searching: bool, everywhere: bool) -> list[Findings]:
-        detector, batch, standby, began = self._detector, self._batch, self._standby, time.perf_counter()
+    def _step(
+        self, batch: Batch, start: int, stop: int, past: Past | None, searching: bool, everywhere: bool
+    ) -> list[Findings]:
+        detector, standby, began = self._detector, self._standby, time.perf_counter()
         self._hold_back()
         if past:
             with past.learning(batch, self._lookups, self._has_helpers and stop - start > PART_ROWS) as learn:
@@ -159,9 +170,10 @@ class Stream:
             restamp(detector.window, batch, start, stop)
         else:
             serial = detector.insert(batch, start, stop, restoring=not searching)
-        self.upkeep_seconds += time.perf_counter() - began
+        self.upkeep_seconds += (admitted := time.perf_counter()) - began
         with standby.everywhere() if standby and everywhere else nullcontext():
             findings = [detector.search(serial)] if searching else []
+        self._pace(stop - start, time.perf_counter() - admitted, not past and not any(findings))
         if standby:
             verdicts, positions, times = (it.view(stop)[start:] for it in (batch.verdict, batch.position, batch.time))
             if (accepted := verdicts == ACCEPTED).any():
@@ -172,6 +184,11 @@ class Stream:
                 standby.forgo_all(positions)
         return [some for some in findings if some]
 
+    def _pace(self, rows: int, search_seconds: float, is_quiet: bool) -> None:
+        """Short steps keep a small window in the processor's cache. Long ones suit threads and the making of alerts."""
+        is_light = is_quiet and search_seconds < _BRISK_SECONDS * rows and self.transactions < _SMALL_WINDOW + rows
+        self._stride = min(max(self._stride // 2 if is_light else 2 * self._stride, _LEAST_STRIDE), MOST_ROWS_AT_ONCE)
+
     def _take(
         self,
         columns: Columns,
@@ -179,25 +196,28 @@ class Stream:
         report: Callable[[Findings], object] | None,
         searching: bool,
         everywhere: bool,
+        coming: Columns | None = None,
     ) -> Fed:
-        batch, past = self._batch, self._past if columns.stamp is None else None
+        past, first = self._past if columns.stamp is None else None, 0
         verdicts, findings, stamps = fed = Fed(np.empty(len(columns), np.uint8), [], np.empty(len(columns), np.int64))
         with self._whole():
-            for first in range(0, len(columns), MOST_ROWS_AT_ONCE):
-                columns.copy_to(batch, first, min(first + MOST_ROWS_AT_ONCE, len(columns)))
-                if self._lookups:
-                    self._lookups.translate(batch, self._scratch)
-                for start in range(0, batch.size, step):
-                    for found in self._step(start, min(start + step, batch.size), past, searching, everywhere):
-                        (report or findings.extend)(found)
+            for part, following in pairwise([*_parts(columns), *(_parts(coming)[:1] if coming else [None])]):
+                assert part
+                with self._intake.taking(part, following, self._lookups, self._detector.window.has_levels) as tray:
+                    batch, stop = tray.batch, 0
+                    while stop < batch.size:
+                        start, stop = stop, min(stop + min(step, self._stride), batch.size)
+                        for found in self._step(batch, start, stop, past, searching, everywhere):
+                            (report or findings.extend)(found)
                 stamps[first : first + batch.size] = batch.stamp.view(batch.size)
                 verdicts[first : first + batch.size] = batch.verdict.view(batch.size)
-                if searching and self._scratch.unrated_count:
-                    self._note_unrated(columns[first:], verdicts[first:])
+                if searching and tray.scratch.unrated_count:
+                    self._note_unrated(tray, part, verdicts[first:])
+                first += batch.size
         return fed
 
-    def _note_unrated(self, columns: Columns, verdicts: NDArray[np.uint8]) -> None:
-        rows = self._scratch.unrated.view(self._scratch.unrated_count)
+    def _note_unrated(self, tray: Tray, columns: Columns, verdicts: NDArray[np.uint8]) -> None:
+        rows = tray.scratch.unrated.view(tray.scratch.unrated_count)
         rows = rows[(verdicts[rows] == ACCEPTED) | (verdicts[rows] == DEFERRED)]
         self.unrated.count += len(rows)
         for asset in dict.fromkeys(map(columns.asset.at, rows.tolist() if self.unrated.has_room else ())):
@@ -211,8 +231,11 @@ class Stream:
         report: Callable[[Findings], object] | None = None,
         history_from: int = NEVER,
         everywhere: bool = False,
+        coming: Columns | None = None,
     ) -> Fed:
-        """Admit rows in the order given, and search them, `step` at a time.
+        """Admit rows in the order given, and search them, at most `step` at a time.
+
+        `coming` are the next call's columns, if they are known. Another thread prepares them during this one.
 
         With `report`, it gets each step's findings, which are then not held. With `everywhere`, a replica reports on
         all partitions: for rows that the others do not get.
@@ -222,7 +245,7 @@ class Stream:
         completes itself: a new stream that is filled with the rows that came before it, and then fed it.
         """
         self._detector.history_from = history_from
-        return self._take(columns, step, report, True, everywhere)
+        return self._take(columns, step, report, True, everywhere, coming)
 
     def fill(self, columns: Columns) -> Fed:
         """Admit rows whose cycles have been reported already. None is late."""

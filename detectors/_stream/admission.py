@@ -4,16 +4,14 @@ Rows go through in short runs, one step at a time for the whole run, so that the
 the step before: in a large window nearly every read misses the cache.
 """
 
-from detectors._native.integers import mix
 from detectors._native.jit import inline, kernel, routine
-from detectors._native.memory import Int64s, Struct
+from detectors._native.memory import Int32s, Int64s, Struct
 from detectors._native.tables import (
     Texts,
     add,
     code_of,
     find,
     first_candidate,
-    hash_words,
     hold,
     link,
     next_candidate,
@@ -31,7 +29,7 @@ from detectors._stream.batch import ACCEPTED, DEFERRED, DUPLICATE, LATE, Batch
 from detectors._stream.bundles import bundle_between, bundle_busy_pairs, join
 from detectors._stream.expiry import advance_clock, let_go_names
 from detectors._stream.filters import Filters, flag_account, judge
-from detectors._stream.levels import level_of
+from detectors._stream.keys import REST, key_at, key_code
 from detectors._stream.window import (
     CACHED_TRANSACTIONS,
     IN,
@@ -52,23 +50,17 @@ from detectors._stream.window import (
 )
 
 _RUN = 32
-_AT, _SIZE, _CODE, _NUMBER, _KEY_FIELDS = range(5)
 
 
 class Door(Struct):
-    """What may enter, and scratch for a run. A row has three keys: source, target, and its other texts."""
+    """What may enter, and scratch for a run."""
 
     lateness: int  # a row further behind the clock is late
     deferred_from: int  # a late row from this time on is deferred instead of refused
     retention: int
     ceiling: int
-    keys: Int64s
+    accounts: Int32s  # two per row
     words: Int64s
-
-
-@inline
-def _key(row: int, part: int) -> int:
-    return (3 * row + part) * _KEY_FIELDS
 
 
 @inline
@@ -76,74 +68,59 @@ def _text_size(texts: Texts, row: int) -> int:
     return texts.offsets[row + 1] - texts.offsets[row]
 
 
-@routine
-def _hash_run(window: Window, door: Door, batch: Batch, start: int, count: int) -> int:
-    """Pack and hash the texts; return how many words they take."""
-    keys, words, top = door.keys, door.words, 0
-    for row in range(count):
-        for part in range(2):
-            size, key = pack(batch.target if part else batch.source, start + row, words, top), _key(row, part)
-            keys[key + _AT], keys[key + _SIZE], keys[key + _CODE] = top, size, text_code(words, top, size)
-            prefetch_bucket(window.accounts.index, keys[key + _CODE])
-            top += word_count(size)
-        key, id_words = _key(row, 2), word_count(pack(batch.id, start + row, words, top))
-        size = id_words + word_count(pack(batch.amount, start + row, words, top + id_words))
-        size += word_count(pack(batch.original, start + row, words, top + size))
-        keys[key + _AT], keys[key + _SIZE] = top, size
-        if id_words:
-            ends = keys[_key(row, 0) + _CODE] << 32 | keys[_key(row, 1) + _CODE]
-            keys[key + _CODE] = hash_words(
-                mix(mix(batch.time[start + row], batch.sequence[start + row]), ends), words, top, size
-            )
-            prefetch_bucket(window.identities, keys[key + _CODE])
-        top += size
-    return top
+@inline
+def _prefetch_buckets(window: Window, batch: Batch, start: int, stop: int) -> None:
+    for row in range(start, stop):
+        prefetch_bucket(window.accounts.index, key_code(batch, row, OUT))
+        prefetch_bucket(window.accounts.index, key_code(batch, row, IN))
+        prefetch_bucket(window.identities, key_code(batch, row, REST))
 
 
 @routine
-def _prefetch_run(window: Window, door: Door, count: int) -> None:
-    keys, accounts = door.keys, window.accounts
+def _prefetch_run(window: Window, door: Door, batch: Batch, start: int, count: int) -> None:
+    accounts = window.accounts
     for row in range(count):
-        prefetch_candidate(window.identities, first_candidate(window.identities, keys[_key(row, 2) + _CODE]))
-        for key in (_key(row, 0), _key(row, 1)):
-            keys[key + _NUMBER] = first_candidate(accounts.index, keys[key + _CODE])
-            prefetch_name(accounts, keys[key + _NUMBER])
-            prefetch_lists(window, keys[key + _NUMBER])
-    for row in range(count):
+        prefetch_candidate(window.identities, first_candidate(window.identities, key_code(batch, start + row, REST)))
         for side in (OUT, IN):
-            account = keys[_key(row, side) + _NUMBER]
-            if account:
-                prefetch_name(accounts, next_candidate(accounts.index, account))
-                accounts.pool.words.prefetch(text_of(accounts, account)[0])
-                window.entries.words.prefetch(span(window, account, side)[1])
+            account = first_candidate(accounts.index, key_code(batch, start + row, side))
+            door.accounts[2 * row + side] = account
+            prefetch_name(accounts, account)
+            prefetch_lists(window, account)
+    for at in range(2 * count):
+        account = door.accounts[at]
+        if account:
+            prefetch_name(accounts, next_candidate(accounts.index, account))
+            accounts.pool.words.prefetch(text_of(accounts, account)[0])
+            window.entries.words.prefetch(span(window, account, at & 1)[1])
 
 
 @routine
-def _hold_accounts(window: Window, filters: Filters, door: Door, count: int) -> None:
-    keys, accounts = door.keys, window.accounts
-    for row in range(count):
-        for part in range(2):
-            key = _key(row, part)
-            at, size, code = keys[key + _AT], keys[key + _SIZE], keys[key + _CODE]
-            account = find(accounts, door.words, at, size, code)
+def _hold_accounts(window: Window, filters: Filters, door: Door, batch: Batch, start: int, count: int) -> None:
+    accounts = window.accounts
+    for row in range(start, start + count):
+        for side in range(2):
+            at, code = key_at(batch, row, side), key_code(batch, row, side)
+            size = _text_size(batch.target if side else batch.source, row)
+            account = find(accounts, batch.words, at, size, code)
             if not account:
-                account = add(accounts, door.words, at, size, code)
+                account = add(accounts, batch.words, at, size, code)
                 make_lists(window, account)
-                flag_account(window, filters, account)
+                if filters.ignored.top:
+                    flag_account(window, filters, account)
             hold(accounts, account)
-            keys[key + _NUMBER] = account
+            door.accounts[2 * (row - start) + side] = account
 
 
 @routine
-def _hold_asset(window: Window, door: Door, texts: Texts, row: int, at: int) -> int:
-    size = pack(texts, row, door.words, at)
-    code = text_code(door.words, at, size)
-    asset = find(window.assets, door.words, at, size, code) or add(window.assets, door.words, at, size, code)
+def _hold_asset(window: Window, door: Door, texts: Texts, row: int) -> int:
+    size = pack(texts, row, door.words, 0)
+    code = text_code(door.words, 0, size)
+    asset = find(window.assets, door.words, 0, size, code) or add(window.assets, door.words, 0, size, code)
     hold(window.assets, asset)
     return asset
 
 
-@routine
+@inline
 def _note_order(window: Window, slot: int) -> None:
     time, sequence, position = window.time[slot], window.sequence[slot], window.position[slot]
     late = time < window.newest_time
@@ -163,7 +140,7 @@ def _note_order(window: Window, slot: int) -> None:
 
 @inline
 def _list(window: Window, source: int, target: int, slot: int) -> None:
-    level, bundle = level_of(window, slot) if window.has_levels else 0, bundle_between(window, source, target)
+    level, bundle = window.level[slot] if window.has_levels else 0, bundle_between(window, source, target)
     if bundle:
         join(window, bundle, slot, level)
         return
@@ -174,15 +151,14 @@ def _list(window: Window, source: int, target: int, slot: int) -> None:
 
 
 @routine
-def _insert_run(window: Window, filters: Filters, door: Door, batch: Batch, start: int, count: int, spare: int) -> None:
-    keys = door.keys
+def _insert_run(window: Window, filters: Filters, door: Door, batch: Batch, start: int, count: int) -> None:
     for row in range(start, start + count):
-        source, target = keys[_key(row - start, 0) + _NUMBER], keys[_key(row - start, 1) + _NUMBER]
-        time, sequence, key = batch.time[row], batch.sequence[row], _key(row - start, 2)
-        at, words, code = keys[key + _AT], keys[key + _SIZE], keys[key + _CODE]
+        source, target = door.accounts[2 * (row - start)], door.accounts[2 * (row - start) + 1]
+        time, sequence, at = batch.time[row], batch.sequence[row], key_at(batch, row, REST)
+        words, code = key_at(batch, row + 1, OUT) - at, key_code(batch, row, REST)
         id_size, amount_size = _text_size(batch.id, row), _text_size(batch.amount, row)
         original_size = _text_size(batch.original, row)
-        asset = _hold_asset(window, door, batch.asset, row, spare) if _text_size(batch.asset, row) else 0
+        asset = _hold_asset(window, door, batch.asset, row) if _text_size(batch.asset, row) else 0
         twin = first_candidate(window.identities, code) if id_size else 0
         while twin and not (
             code_of(window.identities, twin) == code
@@ -190,7 +166,7 @@ def _insert_run(window: Window, filters: Filters, door: Door, batch: Batch, star
             and (window.source[twin] == source and window.target[twin] == target)
             and (window.id_size[twin] == id_size and window.amount_size[twin] == amount_size)
             and window.original_size[twin] == original_size
-            and same_words(window.texts.words, window.text[twin], door.words, at, words)
+            and same_words(window.texts.words, window.text[twin], batch.words, at, words)
         ):
             twin = next_candidate(window.identities, twin)
         verdict = ACCEPTED
@@ -205,7 +181,9 @@ def _insert_run(window: Window, filters: Filters, door: Door, batch: Batch, star
         window.source[slot], window.target[slot], window.asset[slot] = source, target, asset
         window.time[slot], window.sequence[slot], window.position[slot] = time, sequence, batch.position[row]
         window.id_size[slot], window.amount_size[slot], window.original_size[slot] = id_size, amount_size, original_size
-        window.text[slot] = store_words(window.texts, door.words, at, words)
+        window.text[slot] = store_words(window.texts, batch.words, at, words)
+        if window.has_levels:
+            window.level[slot] = batch.level[row]
         if id_size:
             link(window.identities, slot, code)
         judge(window, filters, slot)
@@ -218,15 +196,15 @@ def _insert_run(window: Window, filters: Filters, door: Door, batch: Batch, star
 
 @kernel
 def admit(window: Window, filters: Filters, door: Door, batch: Batch, start: int, stop: int) -> None:
-    """Insert the rows `start:stop` that the door lets in."""
-    door.keys.reserve(_key(_RUN, 0))
+    """Insert the rows `start:stop` that the door lets in. The batch must have its keys."""
+    door.accounts.reserve(2 * _RUN)
     for first in range(start, stop, _RUN):
         count = min(_RUN, stop - first)
-        spare = _hash_run(window, door, batch, first, count)
         if window.count > CACHED_TRANSACTIONS:
-            _prefetch_run(window, door, count)
-        _hold_accounts(window, filters, door, count)
-        _insert_run(window, filters, door, batch, first, count, spare)
+            _prefetch_buckets(window, batch, first + count, min(first + 2 * _RUN, batch.size))
+            _prefetch_run(window, door, batch, first, count)
+        _hold_accounts(window, filters, door, batch, first, count)
+        _insert_run(window, filters, door, batch, first, count)
 
 
 @kernel

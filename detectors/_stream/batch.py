@@ -69,6 +69,11 @@ class Batch(Struct):
     stamp: Int64s
     verdict: Bytes  # set on admission, like the next
     slot: Int32s  # or 0
+    has_keys: bool  # see `keys.py`
+    keys: Int32s
+    words: Int64s
+    has_levels: bool
+    level: Int32s
 
 
 def _fill_bytes(texts: Texts, encoded: Sequence[bytes]) -> None:

@@ -11,7 +11,7 @@ from detectors._native.jit import inline, routine
 from detectors._native.memory import Int32s, Int64s, Struct
 from detectors._search.state import UNBOUNDED
 from detectors._stream.bundles import far_end, first_bundle, members, next_bundle
-from detectors._stream.levels import HIGHEST, ZERO, level_of, levels_next_to
+from detectors._stream.levels import HIGHEST, ZERO, levels_next_to
 from detectors._stream.picks import Labels, Picks, append, label, reset_labels
 from detectors._stream.rule import Task
 from detectors._stream.window import IN, OUT, Window, entry_slot, precedes, serial_of, span
@@ -373,7 +373,7 @@ def _trace_back(window: Window, task: Task, chase: Chase, labels: Labels, picks:
 @routine
 def chase_amounts(window: Window, task: Task, chase: Chase, labels: Labels, picks: Picks, trigger: int) -> bool:
     """Like `probe.gather`. Its `steps` start from 0, and are over the task's allowance if it gave up."""
-    chase.trigger, chase.before, chase.level = trigger, serial_of(window, trigger), level_of(window, trigger)
+    chase.trigger, chase.before, chase.level = trigger, serial_of(window, trigger), window.level[trigger]
     chase.start, chase.goal, chase.pivot = window.target[trigger], window.source[trigger], 0
     picks.count = chase.steps = chase.forward.steps = chase.backward.steps = 0
     returns = window.is_late[trigger] != 0 and _find_closers(window, task, chase, labels, picks)

@@ -12,14 +12,16 @@ from detectors._search.crew import Crew
 from detectors._static.solve import histogram
 from detectors._stream.admission import Door, admit, attach_kept
 from detectors._stream.batch import PARTITION_BITS, Batch, Transaction, fill_texts, to_batch
+from detectors._stream.claims import open_task
 from detectors._stream.collation import Collation, take_report
 from detectors._stream.expiry import QUORUM, evict, expire
 from detectors._stream.filters import MAX_RULES, Filters, add_filters, refilter
 from detectors._stream.findings import NO_FINDINGS, Finding, Findings, collect
+from detectors._stream.keys import make_keys
 from detectors._stream.levels import give_levels
 from detectors._stream.rule import Rule, to_task
 from detectors._stream.window import NEVER, Window
-from detectors._stream.worker import ADAPTIVE, StreamWorker, open_task
+from detectors._stream.worker import ADAPTIVE, StreamWorker
 
 PART_ROWS = 2048
 
@@ -102,9 +104,9 @@ class Detector:
             self._filters.needs_amount |= rule.needs_amount << index
             task = to_task(rule, index, self._counting, self._reuse_steps)
             task.hub_degree, task.most_picks, task.traced_steps = self._hub_degree, self._most_picks, self._traced_steps
-            self._tasks.append(
-                (task, [StreamWorker(self.window, task, self._gathering) for _ in range(self._crew.size)])
-            )
+            task.banded_from = self._hub_degree
+            workers = [StreamWorker(self.window, task, self._gathering, number) for number in range(self._crew.size)]
+            self._tasks.append((task, workers))
         if any(rule.hop_ratio for rule in rules) and not self.window.has_levels:
             give_levels(self.window)
         if self.window.count:
@@ -137,7 +139,7 @@ class Detector:
         stop: int | None = None,
         *,
         restoring: bool = False,
-        admitted: Callable[[int, int], object] = lambda start, stop: None,
+        admitted: Callable[[int, int], object] | None = None,
     ) -> int:
         """Admit rows without searching, set their `batch.verdict`, and return the first one's serial.
 
@@ -151,11 +153,16 @@ class Detector:
             self.history_from + self._longest_us,
         )
         door.retention, door.ceiling = self.retention_us, self.ceiling
-        for per_row in (batch.verdict, batch.slot, batch.original.offsets):  # so that none moves meanwhile
+        if not batch.has_keys or batch.has_levels != self.window.has_levels:
+            make_keys(batch, self.window.has_levels)
+        for per_row in (batch.verdict, batch.slot):  # so that none moves meanwhile
             per_row.reserve(stop + 1)
-        for low in range(start, stop, PART_ROWS):
-            admit(self.window, self._filters, door, batch, low, high := min(low + PART_ROWS, stop))
-            admitted(low, high)
+        if admitted:
+            for low in range(start, stop, PART_ROWS):
+                admit(self.window, self._filters, door, batch, low, high := min(low + PART_ROWS, stop))
+                admitted(low, high)
+        else:
+            admit(self.window, self._filters, door, batch, start, stop)
         if batch.has_kept:
             self.window.has_kept = True
             attach_kept(self.window, door, batch, start, stop)
@@ -165,7 +172,7 @@ class Detector:
         """The findings of every transaction from `first_serial` on, by arrival and then by rule."""
         collation, serials = self._collation, 0
         for index, (task, workers) in enumerate(self._tasks):
-            open_task(self.window, task, first_serial)
+            open_task(self.window, task, first_serial, len(workers))
             self._crew.complete(workers, self.heartbeat)
             for report in (worker.state.report for worker in workers if worker.state.report.size):
                 serials = task.end_serial - task.first_serial
@@ -191,7 +198,7 @@ class Detector:
             window.count * _SLOT_BYTES
             + window.identities.count * _IDENTITY_BYTES
             + (window.accounts.index.count + window.assets.index.count) * _NAME_BYTES
-            + 4 * window.entries.used * window.has_levels
+            + 4 * (window.entries.used + window.count) * window.has_levels
             + sum(8 * pool.used for pool in pools)
         )
 

@@ -1,6 +1,6 @@
 """The conditions that rules set on single transactions, evaluated once, on arrival."""
 
-from detectors._native.jit import kernel, routine
+from detectors._native.jit import inline, kernel, routine
 from detectors._native.memory import Int32s, Int64s, Struct
 from detectors._native.tables import (
     Names,
@@ -79,7 +79,7 @@ def _ignoring_originals(window: Window, filters: Filters, slot: int) -> int:
     return rules
 
 
-@routine
+@inline
 def judge(window: Window, filters: Filters, slot: int) -> None:
     source, target, size = window.source[slot], window.target[slot], window.amount_size[slot]
     rules = ~(flags(window.accounts, source) | flags(window.accounts, target)) if source != target else 0

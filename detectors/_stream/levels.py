@@ -6,11 +6,12 @@ They are rounded, so they only rule transactions out. The search compares the di
 import math
 
 from detectors._native.jit import inline, kernel
+from detectors._native.memory import Int64s
 from detectors._native.tables import word_count
 from detectors._search.decimals import approximate
 from detectors._search.graph import Ratio
 from detectors._stream.bundles import members
-from detectors._stream.window import IN, LEVELS_AT_ONCE, OUT, Window, entry_slot, span
+from detectors._stream.window import IN, LEVELS_AT_ONCE, OUT, PAGE_BITS, Window, entry_slot, slot_of, span
 
 ZERO, HIGHEST = -(1 << 28), 1 << 27
 """The levels of other amounts are between `-HIGHEST` and `HIGHEST`."""
@@ -25,9 +26,8 @@ def level_steps(low: int, high: int, scale: int) -> tuple[int, int]:
 
 
 @inline
-def level_of(window: Window, slot: int) -> int:
-    size = window.amount_size[slot]
-    amount = approximate(window.texts.words, window.text[slot] + word_count(window.id_size[slot]), size)
+def level_of(words: Int64s, at: int, size: int) -> int:
+    amount = approximate(words, at, size)
     return int(min(math.floor(math.log(amount) * (_PER_DOUBLING / math.log(2))), HIGHEST)) if amount > 0 else ZERO
 
 
@@ -41,13 +41,18 @@ def levels_next_to(ratio: Ratio, way: int, level: int) -> tuple[int, int]:
 @inline
 def _set_levels(window: Window, head: int, tail: int) -> None:
     for at in range(head, tail):
-        window.levels[at] = level_of(window, entry_slot(window.entries.words[at]))
+        window.levels[at] = window.level[entry_slot(window.entries.words[at])]
 
 
 @kernel
 def give_levels(window: Window) -> None:
-    """From now on, each entry of a list has its level beside it."""
+    """From now on, each transaction has its level, and so has each entry of a list."""
     window.has_levels = True
+    window.level.reserve((window.page_count + 1) << PAGE_BITS)
+    for index in range(-window.straggler_count, window.next_serial - window.oldest):
+        slot = window.stragglers[~index] if index < 0 else slot_of(window, window.oldest + index)
+        amount = window.text[slot] + word_count(window.id_size[slot])
+        window.level[slot] = level_of(window.texts.words, amount, window.amount_size[slot])
     window.levels.reserve(window.entries.top + LEVELS_AT_ONCE)
     for account in range(1, window.accounts.top + 1):
         for side in (OUT, IN):

@@ -51,6 +51,8 @@ class Probe(Struct):
     forward: Ball
     backward: Ball
     trigger: int
+    latest: int  # the time of the last trigger that it gathers for
+    before: int  # the serial that picks must be below
     pivot: int  # an account, or 0
     met: bool
     steps: int
@@ -115,7 +117,7 @@ def _prefetch_level(window: Window, ball: Ball, labels: Labels) -> None:
 def _grow(window: Window, task: Task, probe: Probe, ball: Ball, labels: Labels, picks: Picks) -> None:
     """Add one hop to the radius."""
     trigger, sign = probe.trigger, ball.sign
-    before, home = serial_of(window, trigger), labels.accounts[START if ball.side == OUT else GOAL]
+    before, home = probe.before, labels.accounts[START if ball.side == OUT else GOAL]
     level_end, ball.cost = ball.end, 0
     ball.radius += 1
     if window.count > CACHED_TRANSACTIONS:
@@ -187,7 +189,7 @@ def _seed(window: Window, task: Task, probe: Probe, labels: Labels, picks: Picks
         while forward.done < forward.end and forward.radius < task.max_hops and probe.steps <= probe.most_steps:
             _grow(window, task, probe, forward, labels, picks)
         seeds, probe.pivot = labels.count, pivot
-    latest = time + task.window if late and not task.temporal else time
+    latest = time + task.window if late and not task.temporal else probe.latest
     _aim(forward, OUT, time - task.window, latest)
     _aim(backward, IN, time - task.window, latest)
     for local in range(seeds):
@@ -207,11 +209,17 @@ def _dominant_account(window: Window, ball: Ball, labels: Labels) -> int:
 
 
 @routine
-def gather(window: Window, task: Task, probe: Probe, labels: Labels, picks: Picks, trigger: int) -> bool:
-    """Fill `picks`, unsorted and with repeats, with at least all on a cycle with `trigger`. False if there is none."""
+def gather(
+    window: Window, task: Task, probe: Probe, labels: Labels, picks: Picks, trigger: int, more: int, most: int
+) -> bool:
+    """Fill `picks`, unsorted and with repeats, with at least all on a cycle with `trigger`. False if there is none.
+
+    With `more` time, also for the triggers like it that follow within that. It gives up after `most` steps.
+    """
     forward, backward = probe.forward, probe.backward
     probe.trigger, probe.pivot, may_pivot = trigger, 0, True
-    probe.most_steps = probe.steps + task.allowance
+    probe.latest, probe.before = window.time[trigger] + more, task.end_serial if more else serial_of(window, trigger)
+    probe.most_steps = probe.steps + most
     _seed(window, task, probe, labels, picks)
     while probe.steps <= probe.most_steps:
         ahead = forward.radius if forward.done < forward.end else UNBOUNDED

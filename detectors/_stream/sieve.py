@@ -7,11 +7,10 @@ order. An account's word says for which triggers it is reachable so far; a trans
 from detectors._native.integers import lowest_bit
 from detectors._native.jit import routine
 from detectors._native.memory import Int32s, Int64s, Struct
+from detectors._stream.claims import GROUP
 from detectors._stream.picks import Labels, label, reset_labels
 from detectors._stream.rule import Task
 from detectors._stream.window import NEVER, PAGE, Window, slot_of
-
-GROUP = 64
 
 MAX_SIEVED_HOPS = 10
 """A bounded rule takes two passes per hop."""

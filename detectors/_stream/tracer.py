@@ -8,7 +8,7 @@ from detectors._native.integers import LANES, lowest_bit, shift_right, within
 from detectors._native.jit import inline, routine
 from detectors._native.memory import Int32s, Int64s, Struct
 from detectors._stream.bundles import first_bundle
-from detectors._stream.levels import level_of, levels_next_to
+from detectors._stream.levels import levels_next_to
 from detectors._stream.picks import Picks, append
 from detectors._stream.rule import Task
 from detectors._stream.window import IN, LEVELS_AT_ONCE, NEVER, Window, entry_slot, precedes, serial_of, span
@@ -48,14 +48,22 @@ def _cell_of(window: Window, tracer: Tracer, slot: int) -> int:
     return cell
 
 
+@inline
+def prefetch_links(window: Window, slot: int) -> None:
+    """What making them will read."""
+    head, _ = span(window, window.source[slot], IN)
+    for ahead in range(head, head + LEVELS_AT_ONCE, LANES):
+        window.levels.prefetch(ahead)
+    for ahead in range(head, head + 2 * LANES, LANES // 2):
+        window.entries.words.prefetch(ahead)
+
+
 @routine
 def _make_links(window: Window, task: Task, tracer: Tracer, slot: int) -> int:
     """Returns where they are, or -1 to give up."""
     source, latest, top = window.source[slot], window.time[slot], tracer.top + 2
     head, tail = span(window, source, IN)
-    for ahead in range(head, head + LEVELS_AT_ONCE, LANES):
-        window.levels.prefetch(ahead)
-    low, high = levels_next_to(task.ratio, IN, level_of(window, slot))
+    low, high = levels_next_to(task.ratio, IN, window.level[slot])
     if tail - head >= task.hub_degree or first_bundle(window, source, IN) or top > 2 * _MOST_WORDS:
         return -1
     tracer.links.reserve(top + 2 * (tail - head) + 2)

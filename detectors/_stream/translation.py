@@ -3,7 +3,7 @@
 from detectors._native.integers import put_word, word_at
 from detectors._native.jit import inline, kernel, routine
 from detectors._native.memory import Int32s, Int64s, Struct
-from detectors._native.tables import Names, Texts, add, find, pack, text_code
+from detectors._native.tables import Names, Texts, add, find, pack, prefetch_bucket, text_code
 from detectors._search.decimals import byte_at, layout
 from detectors._stream.batch import SEPARATOR, Batch
 
@@ -27,6 +27,8 @@ class Scratch(Struct):
     source: Texts  # as they came
     target: Texts
     amount: Texts
+    source_listed: Int32s  # per row: the account's row among the owners, or -1
+    target_listed: Int32s
     words: Int64s
     places: Int32s  # of a product, lowest first
     unrated: Int32s  # the rows that have an amount but no rate
@@ -66,11 +68,19 @@ def _extend(texts: Texts, row: int, other: Texts, other_row: int) -> None:
 
 
 @routine
-def _put_owner(tables: Tables, given: Texts, texts: Texts, row: int, scratch: Scratch) -> bool:
-    """Returns whether the account is listed."""
-    listed = _row_of(tables.accounts, given, row, scratch)
+def _find_owners(tables: Tables, given: Texts, count: int, scratch: Scratch, listed: Int32s) -> None:
+    """In two passes, so that many rows' first reads of the index overlap."""
+    listed.reserve(count)
+    for row in range(count):
+        code = listed[row] = text_code(scratch.words, 0, pack(given, row, scratch.words, 0))
+        prefetch_bucket(tables.accounts.index, code)
+    for row in range(count):
+        listed[row] = find(tables.accounts, scratch.words, 0, pack(given, row, scratch.words, 0), listed[row]) - 1
+
+
+@inline
+def _put_owner(tables: Tables, given: Texts, texts: Texts, row: int, listed: int) -> None:
     _extend(texts, row, given if listed < 0 else tables.owners, row if listed < 0 else listed)
-    return listed >= 0
 
 
 @inline
@@ -133,15 +143,17 @@ def translate(tables: Tables, batch: Batch, scratch: Scratch) -> None:
     scratch.source.copy_from(batch.source)
     scratch.target.copy_from(batch.target)
     scratch.amount.copy_from(batch.amount)
+    _find_owners(tables, scratch.source, batch.size, scratch, scratch.source_listed)
+    _find_owners(tables, scratch.target, batch.size, scratch, scratch.target_listed)
     scratch.unrated.reserve(batch.size)
     scratch.unrated_count = 0
     batch.original.offsets.reserve(batch.size + 1)
     for row in range(batch.size):
         for texts in (batch.source, batch.target, batch.amount, batch.original):
             texts.offsets[row + 1] = texts.offsets[row]
-        is_listed = _put_owner(tables, scratch.source, batch.source, row, scratch)
-        is_listed |= _put_owner(tables, scratch.target, batch.target, row, scratch)
-        if is_listed or tables.has_rates:
+        _put_owner(tables, scratch.source, batch.source, row, scratch.source_listed[row])
+        _put_owner(tables, scratch.target, batch.target, row, scratch.target_listed[row])
+        if scratch.source_listed[row] >= 0 or scratch.target_listed[row] >= 0 or tables.has_rates:
             _extend(batch.original, row, scratch.source, row)
             _put(batch.original, row, SEPARATOR)
             _extend(batch.original, row, scratch.target, row)

@@ -58,6 +58,7 @@ class Window(Struct):
     original_size: Int16s
     kept: Int32s  # only with `has_kept`: a block in `texts` with a size and a text, or 0
     has_kept: bool
+    level: Int32s  # only with `has_levels`
 
     texts: Pool
     identities: Chains  # the slots that have an id, by a hash of their content
@@ -141,6 +142,7 @@ def _open_page(window: Window) -> None:
         page = window.page_count = window.page_count + 1  # from 1, so that no slot is 0
         slots = (page + 1) << PAGE_BITS
         window.kept.reserve(slots * window.has_kept)
+        window.level.reserve(slots * window.has_levels)
         window.page_serial.reserve(page + 1)
         window.page_alive.reserve(page + 1)
         window.source.reserve(slots)

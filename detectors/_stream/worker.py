@@ -2,7 +2,7 @@
 
 from typing import Self
 
-from detectors._native.integers import fetch_add
+from detectors._native.integers import fetch_add, lowest_bit
 from detectors._native.jit import inline, kernel, routine
 from detectors._native.memory import Struct
 from detectors._native.tables import uses
@@ -15,20 +15,23 @@ from detectors._search.tally import BEST, COUNT, LIST, Tally, make_room
 from detectors._stream.abridging import Abridger, abridge, recount, unbundle
 from detectors._stream.batch import PARTITION_BITS
 from detectors._stream.chase import Chase, chase_amounts
+from detectors._stream.claims import GROUP, Claim, claim_group, halve
+from detectors._stream.encores import Encores, note_costly, recall_picks
 from detectors._stream.picks import Labels, Picks, append, label_picks, narrow_by_distance, sort_unique
 from detectors._stream.probe import Probe, gather
 from detectors._stream.report import Report, write_record
 from detectors._stream.reuse import Reuse, consider, may_reuse, run_reuse
 from detectors._stream.rule import Task
-from detectors._stream.sieve import GROUP, Sieve, applies, first_in_reach, sift
-from detectors._stream.tracer import Tracer, trace
+from detectors._stream.sieve import Sieve, applies, first_in_reach, sift
+from detectors._stream.tracer import Tracer, prefetch_links, trace
 from detectors._stream.union import Union, open_union
-from detectors._stream.window import IN, NEVER, OUT, UNSEARCHED, Window, degree, serial_of, slot_of
+from detectors._stream.window import NEVER, Window, serial_of, slot_of
 
 ADAPTIVE, ALWAYS_PROBE, PREFER_SIEVE = range(3)
 
 _PROBE_STEP_COST = 8  # in passes of the sieve over one transaction, as measured on the benchmark streams
 _SORTING_ALLOWANCE = 2_000_000
+_COSTLY_SHARE = 8  # of the steps that make a hub: such a gathering may be worth an encore
 _PICK_STEPS = 16  # to label, narrow and sort one
 
 
@@ -38,6 +41,7 @@ class State(Struct):
     report: Report
     labels: Labels
     probe: Probe
+    encores: Encores
     sieve: Sieve
     tracer: Tracer
     chase: Chase
@@ -46,9 +50,7 @@ class State(Struct):
     picks: Picks  # the trigger's, in event order and with the trigger among them
     chosen: Picks
 
-    group_first: int
-    group_end: int
-    serial: int  # the next trigger
+    claim: Claim
     sifted: bool
     closer_pick: int  # the next pick to try as the closing transaction
     spent: int  # of the trigger's budget
@@ -60,30 +62,18 @@ class State(Struct):
     probe_cost: int  # what probing a whole group took, fading while the sieve runs so that it is measured again
 
 
-@kernel
-def open_task(window: Window, task: Task, first_serial: int) -> None:
-    """Offer the threads every trigger from `first_serial` on."""
-    task.first_serial, task.end_serial = max(first_serial, window.oldest), window.next_serial
-    task.claimed.reserve(2)
-    task.claimed[0] = task.claimed[1] = 0
-    task.closes.reserve(task.end_serial - task.first_serial)
-    for index in range(task.end_serial - task.first_serial):
-        task.closes[index] = 0
-
-
 @routine
 def _take_group(window: Window, task: Task, state: State) -> bool:
-    if not state.sifted and state.group_end > state.group_first:
-        cost = _PROBE_STEP_COST * state.probe.steps * GROUP // (state.group_end - state.group_first)
+    claim = state.claim
+    if not state.sifted and claim.end > claim.first:
+        cost = _PROBE_STEP_COST * state.probe.steps * GROUP // (claim.end - claim.first)
         state.probe_cost += (cost - state.probe_cost) >> 2
-    first = task.first_serial + fetch_add(task.claimed, 0, GROUP)
-    end = min(first + GROUP, task.end_serial)
-    state.group_first = state.serial = first
-    state.group_end, state.sifted, state.probe.steps = end, False, 0
-    if first >= end:
-        state.group_first = state.group_end = state.serial = 0
+    state.sifted, state.probe.steps = False, 0
+    if not claim_group(window, task, claim):
         return False
-    if state.gathering != ALWAYS_PROBE and not task.ratio.scale and applies(window, task, end):
+    first, end = claim.first, claim.end
+    state.steps += GROUP >> 2
+    if claim.pending and state.gathering != ALWAYS_PROBE and not task.ratio.scale and applies(window, task, end):
         reach = first_in_reach(window, task, first)
         cost = (end - reach) * (3 if task.temporal else 4 + 3 * task.max_hops)
         cost += window.bundles.payments * GROUP  # it would deal them out to each trigger
@@ -108,7 +98,7 @@ def _conclude(window: Window, task: Task, state: State, out_of_budget: bool) -> 
     if out_of_budget or (tally.paths and task.keep):
         picks = state.picks.count if out_of_budget else 0
         if out_of_budget and (
-            not picks or state.abridger.count or fetch_add(task.claimed, 1, picks) + picks > task.most_picks
+            not picks or state.abridger.count or fetch_add(task.handed_over, 0, picks) + picks > task.most_picks
         ):
             picks = -1
         write_record(window, task, union, state.abridger, tally, state.picks, picks, state.report)
@@ -117,16 +107,30 @@ def _conclude(window: Window, task: Task, state: State, out_of_budget: bool) -> 
     tally.paths = tally.ways = tally.kept_count = tally.log_size = 0
 
 
+@inline
+def _probe(window: Window, task: Task, state: State, trigger: int) -> tuple[bool, int]:
+    """Whether there may be a cycle, and the steps that count against the allowance."""
+    probe, picks, labels, before = state.probe, state.picks, state.labels, state.probe.steps
+    steps = recall_picks(window, task, state.encores, picks, trigger)
+    if steps:
+        probe.steps += steps
+        return picks.count > 0, steps
+    met, steps = gather(window, task, probe, labels, picks, trigger, 0, task.allowance), probe.steps - before
+    if task.hub_degree <= _COSTLY_SHARE * steps and steps <= task.allowance and not window.is_late[trigger]:
+        state.steps += 4 * note_costly(window, task, state.encores, probe, labels, state.chosen, trigger, steps)
+    return met, steps
+
+
 @routine
 def _gather_picks(window: Window, task: Task, state: State, trigger: int) -> None:
-    picks, labels, before = state.picks, state.labels, state.probe.steps
+    picks, labels = state.picks, state.labels
     if task.ratio.scale and not window.is_late[trigger] and trace(window, task, state.tracer, picks, trigger):
         met, steps = picks.count > 0, state.tracer.step_count // 2 + _PICK_STEPS * picks.count
     elif task.ratio.scale:
         met, steps = chase_amounts(window, task, state.chase, labels, picks, trigger), state.chase.steps
         steps += _PICK_STEPS * picks.count * met
     else:
-        met, steps = gather(window, task, state.probe, labels, picks, trigger), state.probe.steps - before
+        met, steps = _probe(window, task, state, trigger)
     state.steps += 4 * steps
     if not met or steps > task.allowance:
         picks.count = 0
@@ -143,20 +147,19 @@ def _gather_picks(window: Window, task: Task, state: State, trigger: int) -> Non
 
 @routine
 def _take_trigger(window: Window, task: Task, state: State) -> None:
-    picks, sieve, bit = state.picks, state.sieve, state.serial - state.group_first
-    trigger = state.union.trigger = slot_of(window, state.serial)
-    state.serial += 1
+    picks, sieve, claim = state.picks, state.sieve, state.claim
+    bit, claim.pending = lowest_bit(claim.pending), claim.pending & (claim.pending - 1)
+    trigger = state.union.trigger = slot_of(window, claim.first + bit)
+    if task.ratio.scale and claim.pending:
+        prefetch_links(window, slot_of(window, claim.first + lowest_bit(claim.pending)))
     state.steps += 1
     picks.count = state.closer_pick = state.spent = state.sorted_through = state.abridger.count = 0
-    if not window.rules[trigger] & task.bit or not (window.is_late[trigger] or _owns(window, task, trigger)):
-        return
-    if window.is_late[trigger] == UNSEARCHED:
+    if not (window.is_late[trigger] or _owns(window, task, trigger)):
         return
     if task.same_asset and window.asset[trigger] and uses(window.assets, window.asset[trigger]) < 2:
         return
     if not state.sifted:
-        if degree(window, window.target[trigger], OUT) and degree(window, window.source[trigger], IN):
-            _gather_picks(window, task, state, trigger)
+        _gather_picks(window, task, state, trigger)
     elif sieve.counts[bit]:
         count, start = sieve.counts[bit], sieve.starts[bit]
         picks.slots.reserve(count + 1)
@@ -231,7 +234,7 @@ def _advance(window: Window, task: Task, state: State, steps: int) -> bool:
                 _conclude(window, task, state, search.depth >= 0)
         elif state.closer_pick < state.picks.count:
             _take_closer(window, task, state)
-        elif state.serial < state.group_end:
+        elif state.claim.pending:
             _take_trigger(window, task, state)
         elif not _take_group(window, task, state):
             return False
@@ -252,21 +255,21 @@ def _share(task: Task, victim: State, thief: State) -> bool:
         thief.spent, thief.abridger.count, thief.reuse.due = 0, 0, NEVER
         _open_tally(task, thief)
         return True
-    if victim.serial == victim.group_end or victim.union.search.depth < 0:
+    if not victim.claim.pending or victim.union.search.depth < 0:
         return False
-    thief.group_end, thief.sifted, thief.probe.steps = victim.group_end, False, 0
-    thief.group_first = thief.serial = victim.group_end = (victim.serial + victim.group_end) >> 1
+    thief.sifted, thief.probe.steps = False, 0
+    halve(victim.claim, thief.claim)
     return True
 
 
 class StreamWorker:
     """A `crew.Worker` for one rule. Its findings stay in `state.report` until the task is done."""
 
-    def __init__(self, window: Window, task: Task, gathering: int) -> None:
+    def __init__(self, window: Window, task: Task, gathering: int, thread: int) -> None:
         self._window, self._task = window, task
         self.state = State()
         self.state.union.search.depth = -1
-        self.state.gathering = gathering
+        self.state.gathering, self.state.claim.thread = gathering, thread
 
     def advance(self, steps: int) -> bool:
         return _advance(self._window, self._task, self.state, steps)

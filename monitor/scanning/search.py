@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -79,9 +80,10 @@ def scan_tables(
             Lookups().seen(history[:0])
         stream = Stream([rule], crew, counting=counting, lookups=lookups, past=past, history=[history])
         most = _MOST_ROWS if counting else min(_MOST_RINGS // max(rule.max_rings, 1), _MOST_ROWS)
-        for columns in map(to_columns, _slices(tables, max(min(rows // 16, most), _LEAST_ROWS))):
+        batches = map(to_columns, _slices(tables, max(min(rows // 16, most), _LEAST_ROWS)))
+        for columns, coming in pairwise(chain(batches, [history[:0]])):
             began, found = time.perf_counter(), list[Findings]()
-            verdicts = stream.feed(columns, report=found.append).verdicts
+            verdicts = stream.feed(columns, report=found.append, coming=coming).verdicts
             outcome.search_seconds += time.perf_counter() - began
             outcome.duplicates += int(np.count_nonzero(verdicts == DUPLICATE))
             outcome.incomplete += sum(int(np.count_nonzero(~some.complete)) for some in found)

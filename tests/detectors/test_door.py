@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 
 from detectors import streams
-from detectors.streams import PARTITION_BITS, Columns, Crew, Interrupted, Rule, Stream, Transaction
+from detectors.streams import PARTITION_BITS, Columns, Crew, Interrupted, Lookups, Rule, Stream, Texts, Transaction
 from tests import naive
 from tests.detectors.test_stream import ALONE, check_against_naive, delayed, random_rule, random_stream, rings_of
 
@@ -91,3 +91,19 @@ def test_a_stream_that_was_interrupted_refuses_to_go_on():
         stream.feed(Columns.of([*dense, Transaction(500, 0, 0, "11", "0")]))
     with pytest.raises(RuntimeError, match="interrupted"):
         stream.feed(Columns.of([]))
+
+
+def test_columns_that_are_prepared_ahead_give_the_same_whatever_comes_instead():
+    rng, found = random.Random(1), 0
+    for _ in range(60):
+        rules, arrivals = [random_rule(rng), random_rule(rng)], random_stream(rng)
+        lookups = rng.choice([None, Lookups(Texts.of(["account-0", "account-2"]), Texts.of(["owner"] * 2))])
+        ahead, plain = (Stream(rules[:1], Crew(threads), lookups=lookups) for threads in (2, 1))
+        parts = [Columns.of(arrivals[start : start + 9]) for start in range(0, len(arrivals), 9)]
+        for number, part in enumerate(parts):
+            expected = plain.feed(part).findings
+            assert ahead.feed(part, coming=parts[(number + rng.choice([1, 1, 1, 2])) % len(parts)]).findings == expected
+            found += len(expected)
+            for stream in (ahead, plain) * (number == 2):
+                stream.set_rules(rules)
+    assert found > 100

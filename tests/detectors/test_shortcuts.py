@@ -10,6 +10,7 @@ from detectors._stream.batch import Transaction, to_batch
 from detectors._stream.detector import Detector
 from detectors._stream.rule import Rule
 from detectors._stream.window import NEVER
+from detectors._stream.worker import ALWAYS_PROBE
 from tests.detectors.test_stream import ALONE, delayed, feed, payments
 
 
@@ -91,3 +92,37 @@ def test_a_late_payment_on_a_busy_pair_holds_only_the_rings_that_it_lists():
     [short], [whole] = few.feed(to_batch([late])), every.feed(to_batch([late]))
     assert short == replace(whole, rings=whole.rings[:3]) and whole.ring_count == 10_000
     assert few._tasks[0][1][0].state.report.allocated_bytes() < 20_000
+
+
+def between_hubs(rng, count, partners):
+    """Two hubs that pay each other, and many others that they pay or are paid by. A few of those pay each other."""
+
+    def hop():
+        hub, one, other = rng.choice("ab"), *(f"p{rng.randrange(partners)}" for _ in range(2))
+        return rng.choices([("a", "b"), ("b", "a"), (hub, one), (one, hub), (one, other)], [3, 3, 9, 9, 1])[0]
+
+    return [Transaction(n // 2, 0, n, *hop(), f"t{n}", "5", rng.choice("xxxy")) for n in range(count)]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_gathering_once_for_many_payments_between_hubs_changes_no_finding(seed):
+    rng = random.Random(seed)
+    kind, ties = ["temporal", "temporal", "bounded"][seed % 3], rng.choice(["strict", "sequence"])
+    rule = Rule(kind=kind, window_us=rng.choice([400, 900]), max_length=5, ties=ties, same_asset=seed % 4 == 3)
+    arrivals = delayed(rng, between_hubs(rng, 4000, 6000), rng.choice([0, 0, 2]))
+    sizes = {
+        "hub_degree": rng.choice([64, 200]),
+        "bundle_size": rng.choice([8, 16, 256]),
+        "gathering": ALWAYS_PROBE,
+    }
+    shared = Detector([rule], Crew(2, 500), lateness_us=9, **sizes)
+    expected = Detector([rule], ALONE, lateness_us=9, hub_degree=NEVER).feed(to_batch(arrivals))
+    assert feed(rng, shared, arrivals) == expected and any(it.ring_count > 1 for it in expected)
+    assert sizes["bundle_size"] > 16 or any(len(worker.state.encores.slots) for worker in shared._tasks[0][1])
+
+
+@pytest.mark.parametrize("kind", ["temporal", "bounded"])
+def test_ten_times_the_payments_of_two_hubs_take_about_ten_times_the_steps(kind):
+    rule = Rule(kind=kind, window_us=10**6, max_length=6)
+    few, many = (steps_for(rule, between_hubs(random.Random(1), count, 10**9)) for count in (10_000, 100_000))
+    assert many < 15 * few
