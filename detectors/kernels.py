@@ -1,8 +1,23 @@
 """What another package needs to write kernels of its own. Such kernels keep to one folder, which names their cache."""
 
 from detectors._native import tables
-from detectors._native.integers import mix
-from detectors._native.jit import brief_kernel, compile_imported, inline, routine
-from detectors._native.memory import Floats, Int64s, Struct
+from detectors._native.integers import copy_bytes, mix, put_word, word_at
+from detectors._native.jit import brief_kernel, compile_imported, inline, kernel, routine
+from detectors._native.memory import Bytes, Floats, Int64s, Struct
 
-__all__ = ["Floats", "Int64s", "Struct", "brief_kernel", "compile_imported", "inline", "mix", "routine", "tables"]
+__all__ = [
+    "Bytes",
+    "Floats",
+    "Int64s",
+    "Struct",
+    "brief_kernel",
+    "compile_imported",
+    "copy_bytes",
+    "inline",
+    "kernel",
+    "mix",
+    "put_word",
+    "routine",
+    "tables",
+    "word_at",
+]

@@ -13,11 +13,11 @@ import monitor.commands.scan  # noqa: E402
 import monitor.commands.state  # noqa: E402
 import monitor.daemon.life  # noqa: E402, F401
 from detectors.streams import compile_kernels  # noqa: E402
-from monitor.alerts.casebook import compile_book  # noqa: E402
+from monitor.alerts.kernels import compile_alert_kernels  # noqa: E402
 from monitor.cli import main  # noqa: E402
 
 compile_kernels()
-compile_book()
+compile_alert_kernels()
 interpreter.calm_the_collector()
 
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from detectors.kernels import compile_imported
 from detectors.streams import NEVER
 from monitor.alerts._book import clerk, shelf
 from monitor.alerts.batch import Alerts
@@ -228,7 +227,3 @@ class CaseBook:
             if self._numbers.get(case.id) == number:
                 del self._numbers[case.id]
         return closed
-
-
-def compile_book() -> None:
-    compile_imported("_book")

@@ -1,7 +1,6 @@
-"""Write JSON a column at a time. A column is an Arrow array of large strings, each a piece of JSON."""
+"""Columns of text: Arrow arrays of large strings."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 from hashlib import blake2b
 from typing import Any
 
@@ -16,14 +15,6 @@ Column = Any
 TEXT, BYTES = pa.large_string(), pa.large_binary()
 
 _UNESCAPED = bytes(range(32, 256)).translate(None, b'"\\')
-
-
-@lru_cache(maxsize=256)
-def _scalar(text: str) -> Any:
-    return pa.scalar(text, TEXT)
-
-
-_NOTHING, _COMMA, _NULL = _scalar(""), _scalar(","), pa.scalar(None, TEXT)
 
 
 def column_of(texts: Sequence[str | None]) -> Column:
@@ -56,25 +47,8 @@ def blanks(count: int) -> Column:
     return cut_evenly(b"", count, TEXT)
 
 
-def joined(*parts: Column | str) -> Column:
-    """A part that is null adds nothing."""
-    columns = (_scalar(part) if isinstance(part, str) else part for part in parts)
-    return pc.binary_join_element_wise(*columns, _NOTHING, null_handling="replace")
-
-
-def only(where: NDArray[np.bool_], *parts: Column | str) -> Column | str:
-    """The parts together where it holds, and nothing elsewhere."""
-    if not where.any():
-        return ""
-    return joined(*parts) if where.all() else pc.if_else(where, joined(*parts), _NULL)
-
-
 def lists_of(items: Column, offsets: NDArray[np.int64]) -> Column:
     return pa.LargeListArray.from_arrays(pa.array(offsets, pa.int64()), items)
-
-
-def listed(items: Column, offsets: NDArray[np.int64], between: str = ",") -> Column:
-    return pc.binary_join(lists_of(items, offsets), _scalar(between))
 
 
 def escaped(texts: Column) -> Column:
@@ -82,12 +56,6 @@ def escaped(texts: Column) -> Column:
     if not bytes(bytes_of(texts)).translate(None, _UNESCAPED):
         return texts
     return pa.array([encode(text)[1:-1] for text in items_of(texts)], BYTES).view(TEXT)
-
-
-def numerals(values: NDArray[Any]) -> Column:
-    if values.dtype != np.float64 or not len(values):
-        return pa.array(values).cast(TEXT)
-    return pc.split_pattern(pa.array([encode(values.tolist())[1:-1]], BYTES), b",").values.view(TEXT)
 
 
 def iso_times(microseconds: NDArray[np.int64]) -> Column:
@@ -100,9 +68,3 @@ def iso_times(microseconds: NDArray[np.int64]) -> Column:
 
 def digest(*content: object) -> str:
     return blake2b(encode(content), digest_size=16).hexdigest()
-
-
-def digests(contents: Column) -> Column:
-    """Each is the JSON of what `digest` would be given."""
-    hashes = [blake2b(content, digest_size=16).digest() for content in items_of(contents.view(BYTES))]
-    return cut_evenly(b"".join(hashes).hex().encode(), len(hashes), TEXT)

@@ -83,7 +83,7 @@ def _carried(hops: Hops) -> Reals:
 
 
 def measure(hops: Hops, size: NDArray[np.int64], worth: Reals, returned_share: Reals) -> Facts[Reals]:
-    """There must be at least one ring. An unknown share is NaN."""
+    """An unknown share is NaN."""
 
     def total(values: Reals | NDArray[np.bool_]) -> Reals:
         sums: Reals = np.add.reduceat(values, hops.starts, dtype=np.float64)

@@ -8,20 +8,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from detectors import streams
-from monitor.alerts.columns import (
-    BYTES,
-    TEXT,
-    Column,
-    blanks,
-    column_of,
-    escaped,
-    iso_times,
-    items_of,
-    joined,
-    numerals,
-    offsets_of,
-    only,
-)
+from monitor.alerts.columns import BYTES, TEXT, Column, blanks, column_of, items_of, offsets_of
 from monitor.alerts.facts import Reals
 
 
@@ -29,13 +16,9 @@ def _column(texts: streams.Texts) -> Column:
     return pa.Array.from_buffers(TEXT, len(texts.offsets) - 1, [None, *map(pa.py_buffer, texts)])
 
 
-def is_filled(texts: Column) -> NDArray[np.bool_]:
-    offsets = offsets_of(texts)
-    return offsets[1:] > offsets[:-1]
-
-
 def _reals(texts: Column) -> Reals:
-    filled, reals = is_filled(texts), np.full(len(texts), np.nan)
+    offsets = offsets_of(texts)
+    filled, reals = offsets[1:] > offsets[:-1], np.full(len(texts), np.nan)
     if count := np.count_nonzero(filled):
         reals[filled] = (texts if count == len(texts) else texts.filter(filled)).cast(pa.float64()).to_numpy()
     return reals
@@ -52,7 +35,7 @@ class Payments:
 
     def __init__(self, rows: streams.Rows) -> None:
         seen, count = rows.seen, len(rows.seen)
-        self.time, self.stamp, self._sequence, self._occurrence = seen.time, rows.stamp, seen.sequence, rows.occurrence
+        self.time, self.stamp = seen.time, rows.stamp
         self.source, self.target = _column(seen.source), _column(seen.target)
         self.vertex = self.source
         self.id, self.amount, self.asset = _column(seen.id), _column(seen.amount), _column(seen.asset)
@@ -62,9 +45,7 @@ class Payments:
         self.has_owners = not self.vertex.equals(self.source)
         self.amounts, self.values = _reals(self.amount), _reals(self.value)
         self.assets: NDArray[np.int32] = self.asset.dictionary_encode().indices.to_numpy()
-        self._escaped = list(map(escaped, (self.source, self.target, self.id, self.amount, self.asset)))
-        self._kept = _column(seen.kept) if seen.kept else blanks(count)
-        self.times = iso_times(self.time)
+        self.kept = _column(seen.kept) if seen.kept else blanks(count)
 
     def _restore(self, original: Column) -> None:
         parts = pc.split_pattern(original, bytes([streams.SEPARATOR]))
@@ -78,22 +59,3 @@ class Payments:
             self.value = column_of(list(map(_plain, items_of(pc.if_else(self.has_rates, self.amount, self.value)))))
         self.source, self.target = part(0, has_ends, self.source), part(1, has_ends, self.target)
         self.amount = part(2, self.has_rates, self.amount)
-
-    def bodies(self) -> Column:
-        """Each as a `records.Transaction`."""
-        source, target, name, amount, asset = self._escaped
-        optional = (("amount", amount), ("asset", asset), ("value", self.value))
-        return joined(
-            *("{", only(is_filled(name), '"id":"', name, '",')),
-            *('"source":"', source, '","target":"', target, '","time":"', self.times),
-            *(only(is_filled(texts), f'","{key}":"', texts) for key, texts in optional),
-            '"',
-            only(is_filled(self._kept), ',"kept":{', self._kept, "}"),
-            "}",
-        )
-
-    def identities(self) -> Column:
-        """All of each but its position, which depends on the file or the topic, and what is looked up."""
-        texts = [part for texts in self._escaped for part in ('","', texts)][1:]
-        time, sequence, occurrence = map(numerals, (self.time, self._sequence, self._occurrence))
-        return joined("[", time, ",", sequence, ',"', *texts, '",', occurrence, "]")

@@ -42,9 +42,9 @@ def sweep(args: Namespace) -> None:
 
 def compile_kernels(args: Namespace) -> None:
     from detectors import graphs, streams
-    from monitor.alerts.casebook import compile_book
+    from monitor.alerts.kernels import compile_alert_kernels
 
     streams.compile_kernels()
-    compile_book()
+    compile_alert_kernels()
     graphs.compile_kernels()
     note("all kernels are compiled")

@@ -9,7 +9,7 @@ from typing import Any
 
 from detectors.streams import NEVER, Crew, compile_kernels, usable_cores
 from monitor import __version__
-from monitor.alerts.casebook import compile_book
+from monitor.alerts.kernels import compile_alert_kernels
 from monitor.daemon import parts
 from monitor.desk.opening import check_driver
 from monitor.engine.commit import RELOADED, Engine
@@ -94,7 +94,7 @@ class Daemon:
         )
         self._reader = stack.enter_context(contextlib.closing(connect(settings.state_dir)))
         await in_own_thread(compile_kernels)
-        await in_own_thread(compile_book)
+        await in_own_thread(compile_alert_kernels)
         crew = stack.enter_context(contextlib.closing(Crew(self._threads)))
         engine = await asyncio.to_thread(Engine, database, settings, crew, self._metrics, self._health)
         self._pipeline = stack.enter_context(contextlib.closing(Pipeline(engine, self._after_commit)))

@@ -1,7 +1,8 @@
 """Stored cases, as filing needs them."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import lru_cache
+from itertools import chain
 
 import msgspec
 
@@ -12,6 +13,7 @@ from monitor.store.formats import tag_number
 from monitor.store.packing import compressed, expanded
 
 _EXPIRED_AT_ONCE = 2000
+_INSERTED_AT_ONCE = 128  # an older SQLite takes at most 999 values
 _unpack = msgspec.msgpack.Decoder(CaseFile).decode
 
 
@@ -27,22 +29,28 @@ def rule_tags(*rules: str) -> str:
     return f" {' '.join(str(tag_number('rule', rule)) for rule in rules)} "
 
 
+def _insert(desk: Desk, into: str, rows: Sequence[tuple[object, ...]], on_conflict: str) -> None:
+    """One statement takes many, as each costs a turn at the GIL."""
+    for start in range(0, len(rows), _INSERTED_AT_ONCE):
+        some = rows[start : start + _INSERTED_AT_ONCE]
+        marks = ", ".join([f"({', '.join('?' * len(some[0]))})"] * len(some))
+        desk.rows(f"INSERT INTO {into} VALUES {marks} ON CONFLICT (number) DO UPDATE SET {on_conflict}", *chain(*some))
+
+
 def save(desk: Desk, cases: Collection[CaseFile]) -> None:
     ordered = sorted((case_number(case.id), case) for case in cases)
-    desk.many(
-        """INSERT INTO cases (number, id, score, first_time, last_time, rules) VALUES (?, ?, ?, ?, ?, ?)
-        ON CONFLICT (number) DO UPDATE SET score = excluded.score, first_time = excluded.first_time,
-        last_time = excluded.last_time, rules = excluded.rules""",
+    _insert(
+        desk,
+        "cases (number, id, score, first_time, last_time, rules)",
         [(number, it.id, it.score, it.first_us, it.last_us, rule_tags(*it.rules)) for number, it in ordered],
+        ", ".join(f"{name} = excluded.{name}" for name in ("score", "first_time", "last_time", "rules")),
     )
-    desk.many(
-        "INSERT INTO case_files VALUES (?, ?) ON CONFLICT (number) DO UPDATE SET body = excluded.body",
-        ((number, compressed(msgspec.msgpack.encode(case))) for number, case in ordered),
-    )
+    bodies = [(number, compressed(msgspec.msgpack.encode(case))) for number, case in ordered]
+    _insert(desk, "case_files", bodies, "body = excluded.body")
 
 
 def tag(desk: Desk, tags: Iterable[tuple[int, int]]) -> None:
-    """Each is a tag's number and a case's. One statement takes many, as each costs a turn at the GIL."""
+    """Each is a tag's number and a case's."""
     pairs = [f"({tag:d}, {number:d})" for tag, number in tags]
     for start in range(0, len(pairs), 5000):
         desk.rows(f"INSERT INTO case_tags VALUES {', '.join(pairs[start : start + 5000])} ON CONFLICT DO NOTHING")

@@ -20,7 +20,7 @@ from monitor.engine.owed import Found
 from monitor.engine.publisher import Publisher
 from monitor.engine.receipts import Receipt, Receipts
 from monitor.engine.rejects import Rejects
-from monitor.engine.shard import Verdicts
+from monitor.engine.shard import STEP_ROWS, Verdicts
 from monitor.engine.windows import Windows
 from monitor.inputs.table import Numbers, numbers
 from monitor.service.health import Health
@@ -28,7 +28,7 @@ from monitor.service.metrics import Metrics
 from monitor.settings.model import Settings
 from monitor.store import blocks, notes, outbox, sweeps
 from monitor.store.blocks import Offsets
-from monitor.store.database import Database, transaction
+from monitor.store.database import Database, pace_checkpoints, transaction
 from monitor.units import SECOND
 
 RELOADED = ("rules", "owners_file", "rates_file", "sweep")
@@ -51,6 +51,7 @@ class Engine:
         self._database, self._metrics, self._health, self._is_searching = database, metrics, health, False
         self._place = notes.number(database, _ARRIVALS, 1)  # of the next row to come, among all that ever have
         self.settled_time = -NEVER
+        self._is_catching_up: bool | None = None
         self._builder = Builder[_Origin]()
         self._windows = Windows(database, settings, crew, metrics, self._heartbeat)
         self._rejects, self._backlog = (
@@ -136,6 +137,9 @@ class Engine:
         Sinks read only what is committed, so after a crash the source is read again from exactly there.
         """
         held, results = [delivery for delivery in deliveries if delivery.shard in self._windows.shards], []
+        if (is_catching_up := sum(it.table.num_rows for it in held) >= STEP_ROWS) != self._is_catching_up:
+            pace_checkpoints(self._database, is_catching_up)
+            self._is_catching_up = is_catching_up
         with self.committing():
             for delivery in held:
                 with self._metrics.search.time():

@@ -16,6 +16,7 @@ FILE_NAME = "ringwatch.db"
 _APPLICATION_ID = 0x52494E47  # "RING"
 _BUSY_SECONDS = 60
 _WRITER_CACHE_KB = 32_768
+_SHORT_LOG_PAGES, _LONG_LOG_PAGES = 1000, 12_000
 _PRAGMAS = {
     "synchronous": "FULL",
     "foreign_keys": "ON",
@@ -150,6 +151,11 @@ def transaction(database: Database, *, writing: bool = True) -> Iterator[None]:
         database.execute("BEGIN IMMEDIATE" if writing else "BEGIN")
         with database:
             yield
+
+
+def pace_checkpoints(database: Database, is_catching_up: bool) -> None:
+    """A checkpoint copies the log into the file. Rare ones copy each page less often, and frequent ones pause less."""
+    database.execute(f"PRAGMA wal_autocheckpoint = {_LONG_LOG_PAGES if is_catching_up else _SHORT_LOG_PAGES}")
 
 
 def _migrate(database: Database) -> None:

@@ -1,0 +1,95 @@
+"""The JSON and the ids of alerts and their rings."""
+
+import threading
+from collections.abc import Sequence
+from hashlib import blake2b
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from detectors.streams import Findings
+from monitor.alerts._pen import script
+from monitor.alerts._pen.pages import Page
+from monitor.alerts.columns import BYTES, TEXT, Column, bytes_of, column_of, escaped, iso_times, items_of, offsets_of
+from monitor.alerts.facts import Reals, Size
+from monitor.alerts.payments import Payments
+from monitor.alerts.records import encode
+from monitor.alerts.sums import Sums
+
+_PHRASES = column_of(script.PHRASES)
+_ID_BYTES = 16
+_KEPT_BYTES = 64 << 20  # of lines, after which a thread's pages are given back
+
+_own = threading.local()
+
+
+class Written(NamedTuple):
+    ring_ids: Column
+    rings: Column
+    ids: Column
+    lines: Column
+
+
+def _column(page: Page, kind: object) -> Column:
+    """A copy."""
+    data = pa.allocate_buffer(page.size)
+    np.frombuffer(data, np.uint8)[:] = page.data.view(page.size)
+    return pa.Array.from_buffers(kind, page.count, [None, pa.py_buffer(page.offsets.read(page.count + 1)), data])
+
+
+def _numerals(values: Reals) -> Column:
+    text = np.frombuffer(encode(values.tolist()), np.uint8)[1:]
+    is_end = (text == ord(",")) | (text == ord("]"))
+    offsets = np.append(0, np.flatnonzero(is_end) - np.arange(max(len(values), 1)))
+    return pa.Array.from_buffers(TEXT, len(values), [None, pa.py_buffer(offsets), pa.py_buffer(text[~is_end])])
+
+
+def _hash(keys: Page, ids: Page) -> Column:
+    """Each key is the JSON of what `columns.digest` would be given."""
+    hashes = b"".join([blake2b(key, digest_size=_ID_BYTES).digest() for key in items_of(_column(keys, BYTES))])
+    ids.count, ids.size = keys.count, 2 * len(hashes)
+    ids.offsets.assign(2 * _ID_BYTES * np.arange(ids.count + 1))
+    ids.data.assign(np.frombuffer(hashes.hex().encode(), np.uint8))
+    return _column(ids, TEXT)
+
+
+def _lay_out_texts(it: script.Script, payments: Payments, figures: Reals, endings: Sequence[str]) -> None:
+    """`endings` are the rules and then the end of a line."""
+    names = payments.source, payments.target, payments.id, payments.amount, payments.asset, payments.vertex
+    others = payments.value, payments.kept, iso_times(payments.time), _numerals(figures.ravel()), column_of(endings)
+    texts = pa.concat_arrays([_PHRASES, escaped(pa.concat_arrays(names)), *others])
+    it.texts.offsets.assign(offsets_of(texts))
+    it.texts.data.assign(np.frombuffer(bytes_of(texts), np.uint8))
+    sizes = [len(payments.time)] * script.DURATION + [figures.shape[1]] * len(figures)
+    it.text_starts.assign(np.cumsum([len(_PHRASES), *sizes, len(endings) - 1]))
+
+
+def _lay_out_numbers(it: script.Script, found: Findings, sums: Sums) -> None:
+    without_value = np.where(sums.size == Size.UNRATED, script.UNRATED, script.NO_ROW)
+    columns = [
+        *(found.rows.seen.time, found.rows.seen.sequence, found.rows.occurrence, found.hops),
+        *(found.first_hop, found.ring_cycles, np.where(sums.has_amount, sums.amount_row, script.NO_ROW)),
+        *(np.where(sums.size == Size.VALUE, sums.value_row, without_value), ~np.isnan(sums.returned_share)),
+        *(found.rule, found.trigger, found.complete, found.ring_count, found.cycle_count, found.first_ring),
+    ]
+    it.numbers.assign(np.concatenate(columns))
+    it.number_starts.assign(np.cumsum([0, *map(len, columns)]))
+
+
+def write(
+    found: Findings, payments: Payments, sums: Sums, figures: Reals, names: Sequence[str], supersedes: str | None
+) -> Written:
+    """`figures` has three rows: the rings' durations, their returned shares and their scores."""
+    it = vars(_own).pop("script", None) or script.Script()
+    ending = f',"supersedes":"{supersedes}"}}\n' if supersedes else "}\n"
+    _lay_out_texts(it, payments, figures, [*(encode(name).decode() for name in names), ending])
+    _lay_out_numbers(it, found, sums)
+    script.write_ring_keys(it)
+    ring_ids = _hash(it.keys, it.ring_ids)
+    script.write_alert_keys(it)
+    ids = _hash(it.keys, it.alert_ids)
+    script.write_alerts(it)
+    if it.lines.size + it.bodies.size < _KEPT_BYTES:
+        _own.script = it
+    return Written(ring_ids, _column(it.rings, BYTES), ids, _column(it.lines, BYTES))
