@@ -49,6 +49,40 @@ class Graph(Struct):
     amounts: Amounts
 
 
+class Timeline(Struct):
+    """The members of a timed graph."""
+
+    members: Int32s  # by ascending key
+    count: int
+    last_key: int
+    arc_of: Int32s  # per member, like the next
+    tail_of: Int32s
+    places: Int32s  # scratch, per key
+
+
+@routine
+def sort_members(graph: Graph, timeline: Timeline) -> None:
+    count, top, places = graph.first[graph.offsets[graph.order]], 0, timeline.places
+    for member in range(count):
+        top = max(top, graph.keys[member])
+    timeline.count, timeline.last_key = count, top
+    for per_member in (timeline.members, timeline.arc_of, timeline.tail_of):
+        per_member.reserve(count)
+    places.reserve(top + 2)
+    for key in range(top + 2):
+        places[key] = 0
+    for member in range(count):
+        places[graph.keys[member] + 1] += 1
+    for key in range(top):
+        places[key + 1] += places[key]
+    for tail in range(graph.order):
+        for arc in range(graph.offsets[tail], graph.offsets[tail + 1]):
+            for member in range(graph.first[arc], graph.first[arc + 1]):
+                timeline.members[places[graph.keys[member]]] = member
+                timeline.arc_of[member], timeline.tail_of[member] = arc, tail
+                places[graph.keys[member]] += 1
+
+
 @inline
 def weight(graph: Graph, arc: int) -> int:
     return graph.first[arc + 1] - graph.first[arc]

@@ -7,7 +7,7 @@ by which it can be left. With the hops that remain, that is the key of a sub-sea
 from detectors._native.integers import lowest_bit, mix, plus, shift_right, times
 from detectors._native.jit import inline, routine
 from detectors._native.memory import Int32s, Int64s, Struct
-from detectors._search.graph import Graph, weight
+from detectors._search.graph import Graph, Timeline, weight
 
 MOST_VERTICES = 1024
 
@@ -49,10 +49,8 @@ class Memo(Struct):
     twin: Int32s  # the arc's previous position, or -1
     alike: Int32s  # how many of the arc's positions from this one on have the same `onward`
     longest: Int32s
-    order: Int32s  # scratch, like the next two
-    arc_of: Int32s
-    tail_of: Int32s
-    counts: Int32s
+    place_of: Int32s  # scratch, per member
+    free: Int32s  # and per vertex
 
 
 @inline
@@ -77,36 +75,14 @@ def _index_untimed(graph: Graph, memo: Memo) -> None:
 
 
 @routine
-def _sort_members(graph: Graph, memo: Memo, count: int) -> None:
-    """Into `order`, by ascending key."""
-    top = 0
-    for member in range(count):
-        top = max(top, graph.keys[member])
-    memo.counts.reserve(max(top + 2, count, graph.order))
-    for key in range(top + 2):
-        memo.counts[key] = 0
-    for member in range(count):
-        memo.counts[graph.keys[member] + 1] += 1
-    for key in range(top):
-        memo.counts[key + 1] += memo.counts[key]
-    for tail in range(graph.order):
-        for arc in range(graph.offsets[tail], graph.offsets[tail + 1]):
-            for member in range(graph.first[arc], graph.first[arc + 1]):
-                memo.order[memo.counts[graph.keys[member]]], memo.arc_of[member] = member, arc
-                memo.tail_of[member] = tail
-                memo.counts[graph.keys[member]] += 1
-
-
-@routine
-def _index_timed(graph: Graph, memo: Memo) -> None:
-    count, width, free = graph.first[graph.offsets[graph.order]], memo.width, memo.counts
+def _index_timed(graph: Graph, timeline: Timeline, memo: Memo) -> None:
+    count, width, free = timeline.count, memo.width, memo.free
     places = count + graph.order
     for vector in (memo.starts, memo.member, memo.head, memo.onward, memo.twin, memo.alike, memo.longest):
         vector.reserve(places + 1)
-    for vector in (memo.order, memo.arc_of, memo.tail_of):
-        vector.reserve(count)
+    memo.place_of.reserve(count)
+    free.reserve(graph.order)
     memo.sets.reserve(places * width)
-    _sort_members(graph, memo, count)
     for vertex in range(graph.order + 1):
         memo.starts[vertex] = graph.first[graph.offsets[vertex]] + vertex
     for vertex in range(graph.order):
@@ -114,8 +90,8 @@ def _index_timed(graph: Graph, memo: Memo) -> None:
         memo.longest[last] = 0
         _fill(memo.sets, last * width, width, 0)
     for index in range(count - 1, -1, -1):
-        member = memo.order[index]
-        arc, tail = memo.arc_of[member], memo.tail_of[member]
+        member = timeline.members[index]
+        arc, tail = timeline.arc_of[member], timeline.tail_of[member]
         head, place = graph.heads[arc], free[tail] - 1
         onward, free[tail] = free[head], place
         while onward < memo.starts[head + 1] - 1 and graph.keys[memo.member[onward]] <= graph.keys[member]:
@@ -123,10 +99,10 @@ def _index_timed(graph: Graph, memo: Memo) -> None:
         memo.member[place], memo.head[place], memo.onward[place], memo.twin[place] = member, head, onward, -1
         memo.alike[place] = 1
         if member + 1 < graph.first[arc + 1]:
-            later = memo.tail_of[member + 1]
+            later = memo.place_of[member + 1]
             memo.twin[later] = place
             memo.alike[place] += memo.alike[later] * (memo.onward[later] == onward)
-        memo.tail_of[member] = place  # for its twin, which comes after it here
+        memo.place_of[member] = place
         memo.longest[place] = max(memo.longest[place + 1], 1 + memo.longest[onward])
         for word in range(width):
             memo.sets[place * width + word] = memo.sets[(place + 1) * width + word] | memo.sets[onward * width + word]
@@ -274,13 +250,13 @@ def _enter(graph: Graph, memo: Memo, depth: int, vertex: int, place: int, remain
 
 
 @routine
-def open_memo(graph: Graph, memo: Memo, start: int, goal: int, max_hops: int) -> None:
+def open_memo(graph: Graph, timeline: Timeline, memo: Memo, start: int, goal: int, max_hops: int) -> None:
     """No arc may lead to `start` or from `goal`."""
     memo.goal, memo.width, memo.depth, memo.paths = goal, (graph.order + 63) >> 6, 0, 0
     memo.top, memo.count = 1, 0
     _forget(memo, _FIRST_BITS)
     if graph.timed:
-        _index_timed(graph, memo)
+        _index_timed(graph, timeline, memo)
         max_hops = min(max_hops, memo.longest[memo.starts[start]])
     else:
         _index_untimed(graph, memo)
@@ -349,9 +325,3 @@ def run_memo(graph: Graph, memo: Memo, steps: int) -> int:
 @inline
 def longest_found(memo: Memo) -> int:
     return memo.frames[_LONGEST]
-
-
-@inline
-def found(memo: Memo, hops: int) -> tuple[int, int]:
-    """The paths of so many hops, and their ways."""
-    return memo.sums[2 * hops - 2], memo.sums[2 * hops - 1]

@@ -1,27 +1,39 @@
-"""Hand a search that turns out heavy to the memo, and take it back if that finds too little to reuse."""
+"""Hand a search that turns out heavy to a shortcut, and take it back if that gains too little.
+
+The memo gains most where sub-searches repeat, and meeting in the middle, for temporal rules, gains where they do not.
+"""
 
 from detectors._native.integers import plus
 from detectors._native.jit import inline, routine
 from detectors._native.memory import Int64s, Struct
-from detectors._search.graph import Graph
-from detectors._search.memo import MOST_VERTICES, Memo, found, longest_found, open_memo, run_memo
+from detectors._search.graph import Timeline, sort_members
+from detectors._search.meeting import Meeting, plan_meeting, run_meeting
+from detectors._search.memo import MOST_VERTICES, Memo, longest_found, open_memo, run_memo
 from detectors._search.tally import Tally
 from detectors._stream.picks import GOAL, START
 from detectors._stream.rule import Task
 from detectors._stream.union import Union, restart
 from detectors._stream.window import NEVER
 
-_TRIAL_STEPS = 1 << 20
+_NEW, _MEETING, _MEMO, _MEETING_AGAIN = range(4)
+_TRIAL_SHARE = 256  # a trial takes so many times the steps after which a search counts as heavy
+_MEMO_SHARE = 16  # and after so many times those, a meeting gives the memo its trial
 _LONGEST_DELAY = 8
-_TIMED_STEPS, _UNTIMED_STEPS = 8, 64  # of the memo's, in the time that the plain search takes for a path
+_UNTIMED_STEPS = 64  # of the memo's, in the time that the plain search takes for a path
+_PATH_STEPS = 8  # of the plain search's or the meeting's, in that time
+_MOST_MEMBERS = 8  # of an arc on average, for a meeting
+_CREDIT = 6  # the meeting may take so many times the plain search's steps before it has counted anything
 
 
 class Reuse(Struct):
+    timeline: Timeline
+    meeting: Meeting
     memo: Memo
-    due: int  # the plain search's steps at which the memo takes over, or `NEVER`
-    is_running: bool
-    steps: int
-    delay: int  # doublings of `due`, as the memo has lately gained too little
+    due: int  # the search's steps at which a shortcut takes over, or `NEVER`
+    stage: int
+    meeting_steps: int
+    memo_steps: int
+    delay: int  # doublings of the steps before the memo, as it has lately gained too little
     before: Int64s  # the tally's histograms as they were before this search
 
 
@@ -33,55 +45,97 @@ def may_reuse(task: Task, union: Union, picks: int) -> bool:
 @routine
 def consider(task: Task, reuse: Reuse, union: Union, tally: Tally, is_eligible: bool) -> None:
     """A search has just been opened."""
-    reuse.due = task.reuse_steps << reuse.delay if is_eligible and union.graph.order <= MOST_VERTICES else NEVER
-    if reuse.due != NEVER:
+    reuse.due = NEVER
+    if is_eligible and union.graph.order <= MOST_VERTICES:
+        reuse.due = task.reuse_steps << (0 if task.temporal else reuse.delay)
+        reuse.stage, reuse.meeting_steps, reuse.memo_steps = _NEW, 0, 0
         reuse.before.reserve(2 * tally.histogram_size)
         for hops in range(tally.histogram_size):
             reuse.before[2 * hops], reuse.before[2 * hops + 1] = tally.paths_by_hops[hops], tally.ways_by_hops[hops]
 
 
 @routine
-def _adopt(task: Task, reuse: Reuse, union: Union, tally: Tally) -> None:
+def _adopt(task: Task, reuse: Reuse, union: Union, tally: Tally, sums: Int64s, longest: int) -> None:
     """Where rings are listed, the plain search starts again, but goes only as far as it takes to find the shortest."""
     for hops in range(tally.histogram_size):
         tally.paths_by_hops[hops], tally.ways_by_hops[hops] = reuse.before[2 * hops], reuse.before[2 * hops + 1]
     tally.paths = tally.ways = tally.kept_count = tally.log_size = listed = max_hops = 0
-    for hops in range(task.min_hops, longest_found(reuse.memo) + 1):
-        paths, ways = found(reuse.memo, hops)
+    for hops in range(task.min_hops, longest + 1):
+        paths, ways = sums[2 * hops - 2], sums[2 * hops - 1]
         if listed < task.keep:
             listed, max_hops = plus(listed, paths), hops
             continue
         tally.paths_by_hops[hops], tally.paths = plus(tally.paths_by_hops[hops], paths), plus(tally.paths, paths)
         tally.ways_by_hops[hops], tally.ways = plus(tally.ways_by_hops[hops], ways), plus(tally.ways, ways)
-    union.search.depth = -1
+    union.search.depth, reuse.due = -1, NEVER
     if listed:
         restart(task, union, max_hops)
 
 
 @inline
-def _least_steps(graph: Graph) -> int:
-    """The memo tries each payment after each other one, where the plain search takes a pair's together."""
-    members = graph.first[graph.offsets[graph.order]]
-    return members * members // graph.order
+def _open_memo(reuse: Reuse, union: Union) -> None:
+    open_memo(union.graph, reuse.timeline, reuse.memo, START, GOAL, union.search.max_hops)
+    reuse.stage = _MEMO
+
+
+@inline
+def _try_memo(task: Task, reuse: Reuse, union: Union, tally: Tally, steps: int) -> int:
+    memo, taken = reuse.memo, run_memo(union.graph, reuse.memo, steps)
+    reuse.memo_steps += taken
+    cost, earlier = reuse.memo_steps // _UNTIMED_STEPS, tally.paths  # in paths that would be counted without it
+    if task.temporal and not reuse.meeting.is_futile:
+        cost, earlier = 2 * reuse.memo_steps, 0
+    elif task.temporal:
+        cost = reuse.memo_steps // _PATH_STEPS
+    if memo.depth >= 0 and (reuse.memo_steps < _TRIAL_SHARE * max(task.reuse_steps, 1) or memo.paths > cost):
+        return taken
+    has_paid = memo.paths > 2 * (cost + earlier)
+    reuse.delay = max(reuse.delay - 1, 0) if has_paid else min(reuse.delay + 1, _LONGEST_DELAY)
+    if memo.depth < 0:
+        _adopt(task, reuse, union, tally, memo.sums, longest_found(memo))
+    elif task.temporal and not reuse.meeting.is_futile:
+        reuse.stage = _MEETING_AGAIN
+    else:
+        reuse.due = NEVER
+    return taken
+
+
+@inline
+def _try_meeting(task: Task, reuse: Reuse, union: Union, tally: Tally, steps: int, spent: int) -> int:
+    meeting, plain_steps = reuse.meeting, spent - reuse.meeting_steps - reuse.memo_steps
+    credit = _CREDIT * plain_steps + _PATH_STEPS * meeting.paths - reuse.meeting_steps
+    if credit < 0:
+        reuse.due = spent + max(plain_steps // 2, 1)
+        return 0
+    taken = run_meeting(union.graph, meeting, min(steps, credit + 1))
+    reuse.meeting_steps += taken
+    is_long = reuse.meeting_steps > (_MEMO_SHARE * task.reuse_steps) << reuse.delay
+    if meeting.is_done:
+        _adopt(task, reuse, union, tally, meeting.sums, meeting.max_hops)
+    elif reuse.stage == _MEETING and (is_long or meeting.is_futile):
+        _open_memo(reuse, union)
+    elif meeting.is_futile:
+        reuse.due = NEVER
+    return taken
 
 
 @routine
-def run_reuse(task: Task, reuse: Reuse, union: Union, tally: Tally, steps: int) -> int:
-    """Call it once the memo is due, and for as long as it is."""
-    if not reuse.is_running:
-        if task.temporal and reuse.due and tally.paths * _TIMED_STEPS < _least_steps(union.graph):
+def run_reuse(task: Task, reuse: Reuse, union: Union, tally: Tally, steps: int, spent: int) -> int:
+    """Call it whenever the search's `spent` steps have reached `reuse.due`."""
+    graph, members = union.graph, union.graph.first[union.graph.offsets[union.graph.order]]
+    if reuse.stage == _NEW and task.temporal:
+        # Where pairs pay all the time, each half of the graph is like the whole. And the memo tries each payment after
+        # each other one, where the plain search takes a pair's together.
+        reuse.meeting.is_futile = members > _MOST_MEMBERS * graph.offsets[graph.order]
+        if reuse.meeting.is_futile and reuse.due and tally.paths * _PATH_STEPS < members * members // graph.order:
             reuse.due *= 2
             return 0
-        open_memo(union.graph, reuse.memo, START, GOAL, union.search.max_hops)
-        reuse.is_running, reuse.steps = True, 0
-    taken = run_memo(union.graph, reuse.memo, steps)
-    reuse.steps += taken
-    cost = reuse.steps // (_TIMED_STEPS if task.temporal else _UNTIMED_STEPS)  # in paths of the plain search
-    if reuse.memo.depth >= 0 and (reuse.steps < _TRIAL_STEPS or reuse.memo.paths > cost):
-        return taken
-    has_paid = reuse.memo.paths > 2 * (cost + tally.paths)
-    reuse.delay = max(reuse.delay - 1, 0) if has_paid else min(reuse.delay + 1, _LONGEST_DELAY)
-    if reuse.memo.depth < 0:
-        _adopt(task, reuse, union, tally)
-    reuse.is_running, reuse.due = False, NEVER
-    return taken
+        sort_members(graph, reuse.timeline)
+        if not reuse.meeting.is_futile:
+            plan_meeting(graph, reuse.timeline, reuse.meeting, START, GOAL, union.search.max_hops)
+            reuse.stage = _MEETING
+    if reuse.stage == _NEW:
+        _open_memo(reuse, union)
+    if reuse.stage == _MEMO:
+        return _try_memo(task, reuse, union, tally, steps)
+    return _try_meeting(task, reuse, union, tally, steps, spent)

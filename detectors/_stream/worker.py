@@ -208,7 +208,7 @@ def _take_closer(window: Window, task: Task, state: State) -> None:
 def _search(window: Window, task: Task, state: State, steps: int) -> int:
     graph, search, abridger = state.union.graph, state.union.search, state.abridger
     if state.spent >= state.reuse.due:
-        return run_reuse(task, state.reuse, state.union, state.tally, steps)
+        return run_reuse(task, state.reuse, state.union, state.tally, steps, state.spent)
     tally, steps = abridger.log if abridger.count else state.tally, min(steps, state.reuse.due - state.spent)
     steps = 1 if abridger.count else steps  # so that where a budget ends it does not depend on the slices
     if search.engine == LOCKS:

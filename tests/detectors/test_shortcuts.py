@@ -1,4 +1,4 @@
-"""Bundles and the memo at sizes that the naive reference cannot reach, against the plain search that it checks."""
+"""Shortcuts at sizes that the naive reference cannot reach, against the plain search that it checks."""
 
 import random
 from dataclasses import replace
@@ -81,6 +81,27 @@ def test_the_memo_counts_and_lists_as_the_plain_search_does_beyond_one_word_of_v
     findings = Detector([rule], ALONE, reuse_steps=0).feed(to_batch(stream))
     assert findings == Detector([replace(rule, engine="johnson")], ALONE).feed(to_batch(stream))
     assert findings[-1].ring_count > 100
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_meeting_in_the_middle_counts_and_lists_as_the_plain_search_does(seed):
+    rng, met = random.Random(seed), 0
+    for _ in range(12):
+        order, count, ties = rng.choice([9, 14, 30, 80]), rng.choice([150, 300]), rng.choice([1, 1, 4])
+        stream = payments(*[(f"v{rng.randrange(order)}", f"v{rng.randrange(order)}", n // ties) for n in range(count)])
+        lengths = {"min_length": rng.choice([2, 5]), "max_length": rng.choice([8, 10, None])}
+        rule = Rule(kind="temporal", window_us=order * 10 // ties, ties=rng.choice(["strict", "sequence"]), **lengths)
+        quick = Detector([rule], rng.choice([ALONE, Crew(2, 50)]), reuse_steps=rng.choice([30, 300]))
+        plain = Detector([replace(rule, engine="johnson")], ALONE)
+        assert quick.feed(to_batch(stream)) == plain.feed(to_batch(stream)) and quick.counts() == plain.counts()
+        met += quick._tasks[0][1][0].state.reuse.meeting.is_done
+    assert met
+
+
+def test_meeting_in_the_middle_takes_a_fraction_of_the_steps_where_sub_searches_seldom_repeat():
+    rng, rule = random.Random(1), Rule(kind="temporal", window_us=10**6)
+    stream = payments(*[(f"v{rng.randrange(40)}", f"v{rng.randrange(40)}", time) for time in range(800)])
+    assert 3 * steps_for(rule, stream) < steps_for(rule, stream, reuse_steps=NEVER)
 
 
 def test_a_late_payment_on_a_busy_pair_holds_only_the_rings_that_it_lists():
