@@ -12,6 +12,7 @@ from monitor.alerts.scoring import CLASSIC, NAMED, is_classic_label
 WEIGHTS = {**NAMED[CLASSIC], "repetition": REPETITION_POINTS}
 """The classic points for each of a case's factors."""
 
+_REPETITIONS = [round(math.log(max(count, 1), MOST_REPEATS), 3) for count in range(MOST_REPEATS + 1)]
 _first_signals = struct.Struct(f"<{len(NAMED[CLASSIC])}d").unpack_from
 
 
@@ -71,8 +72,7 @@ class CaseFile(msgspec.Struct, array_like=True, gc=False):
 
     @property
     def factors(self) -> dict[str, float]:
-        repetition = min(math.log(max(self.alert_count, 1), MOST_REPEATS), 1)
-        return {**self.rings[0].factors, "repetition": round(repetition, 3)}
+        return self.rings[0].factors | {"repetition": _REPETITIONS[min(self.alert_count, MOST_REPEATS)]}
 
     @property
     def score(self) -> float:
