@@ -18,6 +18,7 @@ _CAP_SECONDS = 600
 _EMAIL, _COLLEGE = ["data/email-Eu-core-temporal.txt"], ["data/CollegeMsg.txt"]
 _OTC = ["data/soc-sign-bitcoinotc.csv", "--columns", "source=1,target=2,time=4"]
 _TEMPORAL, _SIMPLE = ["--rule", "temporal", "--window"], ["--rule", "bounded", "--max-length", "10000", "--window"]
+_BUSY = (2, "accounts", "temporal"), (3, "accounts", "temporal"), (3, "accounts", "bounded"), (2, "hubs", "temporal")
 _HEAVY = {
     "email-Eu, temporal 144h": [*_EMAIL, *_TEMPORAL, "144h"],
     "CollegeMsg, simple 3h": [*_COLLEGE, *_SIMPLE, "3h"],
@@ -78,10 +79,13 @@ def listing(folder: Path) -> Iterator[Row]:
         yield Row(f"scan of email-Eu, temporal 24h, {name}", seconds(ours), beside, ours / counting, "x", 2, True)
 
 
-def _busy_file(folder: Path, accounts: int, payments: int) -> Path:
+def _busy_file(folder: Path, accounts: int, payments: int, are_hubs: bool) -> Path:
+    """Two thirds of hubs' payments are with an account that is seen only once."""
     rng, path = np.random.default_rng(1), folder / f"busy-{accounts}-{payments}.txt"
     sources = rng.integers(accounts, size=payments)
     targets = (sources + rng.integers(1, accounts, size=payments)) % accounts
+    for side, end in enumerate((sources, targets) * are_hubs):
+        end[side::3] = accounts + np.arange(side, payments, 3)
     times = 1_700_000_000_000 + np.arange(payments) * (86_000_000 // payments)
     np.savetxt(path, np.column_stack((sources, targets, times)), "%d")
     return path
@@ -100,13 +104,13 @@ def _capped(program: list[Any], arguments: list[Any], cap: float) -> dict[str, A
 
 def busy(folder: Path) -> Iterator[Row]:
     _, old = both_programs(folder)
-    for accounts, kind in ((2, "temporal"), (3, "temporal"), (3, "bounded")):
+    for accounts, noun, kind in _BUSY:
         rule = "--rule", kind, "--window", "24h", "--max-length", 6
-        few, many = (["scan", _busy_file(folder, accounts, size), *rule] for size in (20_000, 200_000))
+        few, many = (["scan", _busy_file(folder, accounts, size, noun == "hubs"), *rule] for size in (20_000, 200_000))
         small, large = alternate(*(lambda it=it: count(*it)["search_seconds"] for it in (few, many)))
         beside = f"20,000: {seconds(small)}; 1.0 on those: {_timed(_capped(old, few, 60), 60)}"
         yield Row(
-            f"200,000 payments among {accounts} accounts, {kind}", seconds(large), beside, large / small, "x", 15, True
+            f"200,000 payments among {accounts} {noun}, {kind}", seconds(large), beside, large / small, "x", 15, True
         )
 
 
