@@ -8,7 +8,7 @@ The ways of a path add up over all vertices at which it can be cut. The path its
 each hop is taken as early as it can be.
 """
 
-from detectors._native.integers import lowest_bit, plus, times
+from detectors._native.integers import lowest_bit, plus, shift_right, times
 from detectors._native.jit import inline, routine
 from detectors._native.memory import Int32s, Int64s, Struct
 from detectors._search.graph import Graph, Timeline
@@ -16,14 +16,13 @@ from detectors._search.halves import Half, arrival, next_path, open_half, survey
 
 _MOST_WORDS = 1 << 23  # for the suffixes and their tables
 _SUFFIX_COST = 2  # in prefixes
-_WORDS, _BLOCK = 4, 256  # a table comes in blocks of so many suffixes, with so many words for each vertex
+_WORDS, _BLOCK = 4, 256  # the tables come in blocks of so many suffixes, with so many words for each vertex
 _PARENT, _VERTEX, _HOPS, _EARLY, _NODE = range(5)
 
 
 class Meeting(Struct):
     forward: Half
     backward: Half
-    start: int
     max_hops: int
     paths: int  # counted so far
     sums: Int64s  # paths and ways, by hops from 1
@@ -58,13 +57,13 @@ def plan_meeting(graph: Graph, timeline: Timeline, meeting: Meeting, start: int,
             suffixes, end = suffixes + backward.walks[end], end - 1
     open_half(graph, timeline, forward, cut, start)
     open_half(graph, timeline, backward, cut, goal)
-    meeting.start, meeting.max_hops, meeting.is_done, meeting.is_futile = start, max_hops, False, False
+    meeting.max_hops, meeting.is_done, meeting.is_futile = max_hops, False, False
     meeting.paths = meeting.count = meeting.longest = backward.other_key = 0
     meeting.latest.reserve(max_hops + 1)
     meeting.offsets.reserve(max_hops + 1)
     meeting.free.reserve(_WORDS)
-    meeting.sums.reserve(4 * max_hops + 2)
-    for at in range(4 * max_hops + 2):
+    meeting.sums.reserve(2 * max_hops)
+    for at in range(2 * max_hops):
         meeting.sums[at] = 0
 
 
@@ -85,7 +84,7 @@ def _word_of(graph: Graph, suffix: int, vertex: int) -> int:
 
 @routine
 def _make_tables(graph: Graph, meeting: Meeting) -> int:
-    """The start is on every prefix, so its bits rule out the places that have no suffix. Returns the steps taken."""
+    """One vertex's suffixes follow another's, by their hops. Returns the steps taken."""
     nodes, limits, tables, stride, top = meeting.nodes, meeting.limits, meeting.tables, meeting.longest + 1, 0
     limits.reserve(graph.order * stride)
     meeting.firsts.reserve(graph.order)
@@ -97,14 +96,11 @@ def _make_tables(graph: Graph, meeting: Meeting) -> int:
         meeting.firsts[vertex] = top
         for at in range(vertex * stride, (vertex + 1) * stride):
             limits[at], top = top, top + limits[at]
-        top += -top % _BLOCK
-    words = _word_of(graph, top, 0)
+    words = (top // _BLOCK + 1) * graph.order * _WORDS
     tables.reserve(words)
     meeting.suffixes.reserve(2 * top)
     for at in range(words):
         tables[at] = 0
-    for suffix in range(0, top, 64):
-        tables[_word_of(graph, suffix, meeting.start)] = -1
     for number in range(meeting.count):
         node, vertex = number * _NODE, nodes[number * _NODE + _VERTEX]
         suffix = limits[vertex * stride + nodes[node + _HOPS]]
@@ -112,11 +108,10 @@ def _make_tables(graph: Graph, meeting: Meeting) -> int:
         meeting.suffixes[2 * suffix] = meeting.node_ways[number]
         meeting.suffixes[2 * suffix + 1] = nodes[node + _EARLY] << 32 | nodes[node + _HOPS]
         word, bit = _word_of(graph, suffix, 0), 1 << (suffix & 63)
-        tables[word + meeting.start * _WORDS] ^= bit
         while node:
             node = nodes[node + _PARENT]
             tables[word + nodes[node + _VERTEX] * _WORDS] |= bit
-    return 4 * meeting.count + (words >> 4)
+    return 4 * meeting.count + (words + graph.order * stride >> 3)
 
 
 @inline
@@ -128,21 +123,21 @@ def _join(graph: Graph, meeting: Meeting) -> int:
     offsets[depth] = vertex * _WORDS  # the depths below are as their own prefixes have left them
     first = meeting.firsts[vertex]
     end = meeting.limits[vertex * (meeting.longest + 1) + min(meeting.max_hops - depth, meeting.longest)]
-    for block in range(first, end, _BLOCK):
+    for block in range(first & -_BLOCK, end * (first < end), _BLOCK):
         at, a, b, c, d = _word_of(graph, block, 0), 0, 0, 0, 0
-        for index in range(max(depth, 1)):
+        for index in range(depth):
             word = at + offsets[index]
             a, b, c, d = a | tables[word], b | tables[word + 1], c | tables[word + 2], d | tables[word + 3]
         if a & b & c & d == -1:
             continue
         free[0], free[1], free[2], free[3] = ~a, ~b, ~c, ~d
-        for word in range(_WORDS):
-            bits = free[word]
+        for low in range(max(block, first & -64), min(block + _BLOCK, end), 64):
+            bits = free[(low - block) >> 6] & -1 << max(first - low, 0) & shift_right(-1, max(low + 64 - end, 0))
             while bits:
-                suffix, bits, joined = 2 * (block + 64 * word + lowest_bit(bits)), bits & (bits - 1), joined + 1
+                suffix, bits, joined = 2 * (low + lowest_bit(bits)), bits & (bits - 1), joined + 1
                 hops = depth + (meeting.suffixes[suffix + 1] & 0xFFFFFFFF)
                 counts = meeting.suffixes[suffix + 1] >> 32 <= since
-                sums[2 * hops - 2], paths = sums[2 * hops - 2] + counts, paths + (counts & (hops <= meeting.max_hops))
+                sums[2 * hops - 2], paths = sums[2 * hops - 2] + counts, paths + counts
                 sums[2 * hops - 1] = plus(sums[2 * hops - 1], times(ways, meeting.suffixes[suffix]))
     meeting.paths += paths
     return (joined >> 2) + ((end - first) * (depth + 4) >> 11)

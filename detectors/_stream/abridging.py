@@ -15,7 +15,6 @@ from detectors._stream.rule import Task
 from detectors._stream.strands import (
     AT,
     COUNT,
-    MARK,
     MEMBER,
     Strands,
     catch_up,
@@ -42,6 +41,7 @@ class Abridger(Struct):
     log: Tally  # of the paths that the search has found in the last slice
     ring: Search  # just a path, to record
     mark: int
+    marks: Int32s  # per bundle
     first: Int32s  # scratch: per local number, a list of what is `met`
     following: Int32s
 
@@ -54,36 +54,36 @@ def _next_mark(abridger: Abridger) -> int:
 
 @routine
 def _take_out_bundled(window: Window, task: Task, abridger: Abridger, picks: Picks, trigger: int) -> int:
-    strands, kept, mark, steps = abridger.strands, 0, _next_mark(abridger), 0
+    """Fill `abridger.plain` and `abridger.met`."""
+    strands, mark, steps, abridger.plain.count = abridger.strands, _next_mark(abridger), 0, 0
+    abridger.marks.reserve(window.bundles.top + 1)
     for pick in range(picks.count):
-        slot = picks.slots[kept] = picks.slots[pick]
+        slot = picks.slots[pick]
         bundle = bundle_of(window, slot)
         if slot == trigger or not bundle:
-            kept += 1
-            continue
-        if not abridger.count:
-            turn_to(window, strands, abridger.blank, trigger)
-        strand = strand_of(window, task, strands, slot, trigger)
-        if strands.records[strand + MARK] != mark:
-            strands.records[strand + MARK] = mark
+            append(abridger.plain, slot)
+        elif abridger.marks[bundle] != mark:
+            if not abridger.count:
+                turn_to(window, strands, abridger.blank, trigger)
+            abridger.marks[bundle], strand = mark, strand_of(window, task, strands, slot, trigger)
             steps += catch_up(window, task, strands, bundle)
             abridger.met.reserve(2 * abridger.count + 2)
             abridger.met[2 * abridger.count], abridger.met[2 * abridger.count + 1] = strand, far_end(window, bundle, IN)
             abridger.count += 1
-    picks.count = kept
     return steps
 
 
 @routine
-def unbundle(window: Window, task: Task, abridger: Abridger, picks: Picks, trigger: int) -> int:
-    """Any pick in a bundle stands for all of that. Where they are few, they become picks like any other.
+def unbundle(window: Window, task: Task, abridger: Abridger, picks: Picks, trigger: int, are_all: bool) -> int:
+    """Any pick in a bundle stands for all of that. Where they are few, they become picks like any other, unless
+    the picks `are_all` that matter already.
 
     Otherwise the search is abridged, and `picks` gets only those that may close a cycle. Returns the steps taken.
     """
     strands, steps = abridger.strands, _take_out_bundled(window, task, abridger, picks, trigger)
     if not abridger.count:
         return steps
-    time, total = window.time[trigger], 0
+    time, total, plain = window.time[trigger], 0, abridger.plain
     latest = time + task.window * (window.is_late[trigger] != 0)
     for index in range(abridger.count):
         strand = abridger.met[2 * index]
@@ -92,11 +92,14 @@ def unbundle(window: Window, task: Task, abridger: Abridger, picks: Picks, trigg
         )
     # Many other picks make many rings, and counting each one afterwards is slower than a search that shares the work.
     least = window.bundles.least
-    is_worthwhile = total > least // 32 * picks.count or total > 8 * least * abridger.count
-    is_abridged = is_worthwhile and total > max(picks.count, least // 8)
-    abridger.plain.count = 0
-    for pick in range(picks.count):
-        append(abridger.plain, picks.slots[pick])
+    is_worthwhile = total > least // 32 * plain.count or total > 8 * least * abridger.count
+    is_abridged = is_worthwhile and total > max(plain.count, least // 8)
+    if are_all and not is_abridged:
+        abridger.count = 0
+        return steps
+    picks.count = 0
+    for pick in range(plain.count):
+        append(picks, plain.slots[pick])
     for index in range(abridger.count):
         strand = abridger.met[2 * index]
         first = rank_in(window, strands, strand, time - task.window * (not is_abridged), trigger * is_abridged)

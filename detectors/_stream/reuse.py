@@ -21,6 +21,7 @@ _MEMO_SHARE = 16  # and after so many times those, a meeting gives the memo its 
 _LONGEST_DELAY = 8
 _UNTIMED_STEPS = 64  # of the memo's, in the time that the plain search takes for a path
 _PATH_STEPS = 8  # of the plain search's or the meeting's, in that time
+_SMALL_ORDER = 128  # in a larger graph a meeting takes longer to set up, and so comes later
 _MOST_MEMBERS = 8  # of an arc on average, for a meeting
 _CREDIT = 6  # the meeting may take so many times the plain search's steps before it has counted anything
 
@@ -47,7 +48,8 @@ def consider(task: Task, reuse: Reuse, union: Union, tally: Tally, is_eligible: 
     """A search has just been opened."""
     reuse.due = NEVER
     if is_eligible and union.graph.order <= MOST_VERTICES:
-        reuse.due = task.reuse_steps << (0 if task.temporal else reuse.delay)
+        size = union.graph.order * union.graph.order // (_SMALL_ORDER * _SMALL_ORDER)
+        reuse.due = task.reuse_steps * (max(size, 1) if task.temporal else 1 << reuse.delay)
         reuse.stage, reuse.meeting_steps, reuse.memo_steps = _NEW, 0, 0
         reuse.before.reserve(2 * tally.histogram_size)
         for hops in range(tally.histogram_size):

@@ -11,7 +11,7 @@ from detectors._stream.bundles import members, name_of
 from detectors._stream.rule import Task
 from detectors._stream.window import Window, bundle_of, entry_slot, precedes, serial_of
 
-AT, COUNT, CAPACITY, MARK, FIELDS = range(5)
+AT, COUNT, CAPACITY, FIELDS = range(4)
 """A record's items start at `AT` in `words`. A bundle's own record has in `COUNT` the serial that it has reached."""
 
 MEMBER = 2

@@ -168,7 +168,9 @@ def _take_trigger(window: Window, task: Task, state: State) -> None:
         picks.slots[count], picks.count = trigger, count + 1
     if picks.count:
         if window.bundles.index.count and not task.ratio.scale:
-            state.steps += unbundle(window, task, state.abridger, picks, trigger)
+            steps = unbundle(window, task, state.abridger, picks, trigger, state.sifted)
+            state.steps += steps
+            state.probe.steps += steps >> 1 if not state.abridger.count else 0  # the sieve would have spared that
         state.closer_pick = picks.count - 1
         while picks.slots[state.closer_pick] != trigger:
             state.closer_pick -= 1

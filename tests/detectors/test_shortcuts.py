@@ -104,6 +104,12 @@ def test_meeting_in_the_middle_takes_a_fraction_of_the_steps_where_sub_searches_
     assert 3 * steps_for(rule, stream) < steps_for(rule, stream, reuse_steps=NEVER)
 
 
+def test_shortcuts_cost_little_in_a_large_sparse_graph():
+    rng, rule = random.Random(1), Rule(kind="temporal", window_us=14_000)
+    stream = payments(*[(f"v{rng.randrange(1100)}", f"v{rng.randrange(1100)}", time) for time in range(25_000)])
+    assert steps_for(rule, stream) < 1.1 * steps_for(rule, stream, reuse_steps=NEVER)
+
+
 def test_a_late_payment_on_a_busy_pair_holds_only_the_rings_that_it_lists():
     stream = payments(*[(*("ab", "ba")[time % 2], time) for time in range(20_000)])
     late, rule = stream.pop(2), Rule(kind="temporal", window_us=10**6, max_rings=3)
