@@ -78,7 +78,7 @@ MOST_UNFINISHED = 50_000
 
 _STANDBY_SHARE = 8  # a replica holds back expiry by at most the lateness, or this fraction of its retention
 _LEAST_STRIDE, _SMALL_WINDOW = 4096, 16_384  # rows
-_BRISK_SECONDS = 0.35e-6  # for the search of one row
+_BRISK_SECONDS = 0.45e-6  # for the search of one row
 
 
 def _parts(columns: Columns) -> list[Columns]:

@@ -11,10 +11,10 @@ from detectors._stream.bundles import first_bundle
 from detectors._stream.levels import levels_next_to
 from detectors._stream.picks import Picks, append
 from detectors._stream.rule import Task
-from detectors._stream.window import IN, LEVELS_AT_ONCE, NEVER, Window, entry_slot, precedes, serial_of, span
+from detectors._stream.window import IN, LEVELS_AT_ONCE, NEVER, PAGE_BITS, Window, entry_slot, precedes, serial_of, span
 
-_CELLS = 1 << 17
-_MOST_WORDS = 1 << 21  # of links; then all are forgotten
+_MOST_CELLS = 1 << 17
+_WORDS_PER_CELL = 12  # of links; then all are forgotten
 _SERIAL, _LINKS, _NUMBER, _CELL = range(4)
 _ENTRY, _FIRST_LINK, _BEHIND, _AHEAD, _LAST_STEP, _NODE = range(6)
 
@@ -26,8 +26,10 @@ class Tracer(Struct):
     """
 
     cells: Int64s  # of recent transactions, by the low bits of their slots
+    mask: int
     links: Int64s  # each is an entry and its time; a transaction's are read downward, to one of no time
     top: int
+    most_links: int  # of any one
     forgotten: int
     changes: int  # to the window's past, when they were made
 
@@ -42,7 +44,7 @@ class Tracer(Struct):
 
 @inline
 def _cell_of(window: Window, tracer: Tracer, slot: int) -> int:
-    cells, cell, serial = tracer.cells, (slot & (_CELLS - 1)) * _CELL, serial_of(window, slot)
+    cells, cell, serial = tracer.cells, (slot & tracer.mask) * _CELL, serial_of(window, slot)
     if cells[cell + _SERIAL] != serial:
         cells[cell + _SERIAL], cells[cell + _LINKS], cells[cell + _NUMBER] = serial, 0, 0
     return cell
@@ -64,7 +66,7 @@ def _make_links(window: Window, task: Task, tracer: Tracer, slot: int) -> int:
     source, latest, top = window.source[slot], window.time[slot], tracer.top + 2
     head, tail = span(window, source, IN)
     low, high = levels_next_to(task.ratio, IN, window.level[slot])
-    if tail - head >= task.hub_degree or first_bundle(window, source, IN) or top > 2 * _MOST_WORDS:
+    if tail - head >= task.hub_degree or first_bundle(window, source, IN) or top > 3 * _WORDS_PER_CELL * _MOST_CELLS:
         return -1
     tracer.links.reserve(top + 2 * (tail - head) + 2)
     tracer.links[top - 1] = -2 * NEVER
@@ -87,6 +89,7 @@ def _make_links(window: Window, task: Task, tracer: Tracer, slot: int) -> int:
             fits &= window.asset[earlier] == window.asset[slot]
         tracer.links[top], tracer.links[top + 1] = entry, time
         top += 2 * fits
+    tracer.most_links = max(tracer.most_links, tail - head)
     tracer.top, tracer.cells[_cell_of(window, tracer, slot) + _LINKS] = top, tracer.forgotten + top
     return top
 
@@ -101,10 +104,11 @@ def _take_steps(window: Window, task: Task, tracer: Tracer, trigger: int, first:
         at = at if at >= 0 else _make_links(window, task, tracer, entry_slot(nodes[node + _ENTRY]))
         if at < 0 or count > task.traced_steps:
             return False
+        steps.reserve(count + 2 * tracer.most_links + 2)
         while links[at - 1] >= earliest:
             at -= 2
             steps[count], steps[count + 1] = node, links[at]
-            tracer.cells.prefetch((links[at] & (_CELLS - 1)) * _CELL)
+            tracer.cells.prefetch((links[at] & tracer.mask) * _CELL)
             count += 2 * ((links[at] >> 32 != goal) & ((hops < task.max_hops) | (links[at] >> 32 == start)))
     tracer.step_count = count
     return True
@@ -114,6 +118,8 @@ def _take_steps(window: Window, task: Task, tracer: Tracer, trigger: int, first:
 def _make_nodes(window: Window, tracer: Tracer, start: int, first_step: int, hops: int) -> None:
     """With no branch to mispredict, so that many cells are fetched at once."""
     nodes, cells, steps, size, queued = tracer.nodes, tracer.cells, tracer.steps, tracer.size, tracer.queued
+    nodes.reserve(size + (tracer.step_count - first_step) // 2 * _NODE)
+    tracer.queue.reserve(tracer.step_count)
     for step in range(first_step, tracer.step_count, 2):
         entry = steps[step + 1]
         cell, is_start = _cell_of(window, tracer, entry_slot(entry)), entry >> 32 == start
@@ -143,14 +149,19 @@ def _pick(window: Window, task: Task, tracer: Tracer, picks: Picks, trigger: int
                 nodes[later + _AHEAD], queue[queued], queued = hops + 1, later, queued + 1
 
 
+@inline
+def _is_cramped(window: Window, tracer: Tracer) -> bool:
+    return tracer.mask + 1 < min((window.page_count + 1) << PAGE_BITS, _MOST_CELLS)
+
+
 @routine
-def _forget(task: Task, tracer: Tracer) -> None:
+def _forget(window: Window, tracer: Tracer) -> None:
+    """And grow with the window: fresh memory is slow, and so is a table that is larger than it need be."""
     tracer.forgotten, tracer.top = tracer.forgotten + tracer.top + 1, 2
-    most = task.traced_steps // 2 + task.hub_degree + 2
-    tracer.cells.reserve(_CELLS * _CELL)
-    tracer.nodes.reserve(most * _NODE)
-    tracer.steps.reserve(2 * most)
-    tracer.queue.reserve(most)
+    while _is_cramped(window, tracer):
+        tracer.mask = 2 * tracer.mask + 1
+    tracer.cells.reserve((tracer.mask + 1) * _CELL)
+    tracer.nodes.reserve(_NODE)
     tracer.links.reserve(2)
     tracer.links[1] = -2 * NEVER  # the links of a node that goes no further
 
@@ -159,8 +170,8 @@ def _forget(task: Task, tracer: Tracer) -> None:
 def trace(window: Window, task: Task, tracer: Tracer, picks: Picks, trigger: int) -> bool:
     """False if it gives up. The trigger must not be late. Its picks are in no order, and may repeat."""
     nodes, changes = tracer.nodes, 1 + window.evictions + window.late_arrivals
-    if tracer.top > _MOST_WORDS or tracer.changes != changes:
-        _forget(task, tracer)
+    if tracer.top > _WORDS_PER_CELL * tracer.mask or tracer.changes != changes or _is_cramped(window, tracer):
+        _forget(window, tracer)
     tracer.changes, tracer.numbered = changes, tracer.numbered + tracer.size
     tracer.size, tracer.step_count, tracer.queued, picks.count, first = _NODE, 2, 0, 0, 0
     nodes[_ENTRY], nodes[_FIRST_LINK] = trigger, -1
