@@ -54,8 +54,7 @@ class Courier:
         self._database, self._health, self._component = database, health, f"sink {name}"
         self._delivered, self._failures = metrics.delivered.labels(name), metrics.sink_failures.labels(name)
         self._outcomes: list[tuple[Entry, str | None]] = []
-        self._batch_entries = sink.batch_entries
-        self._reminded_at = self._looked_at = -float("inf")
+        self._batch_entries, self._reminded_at = sink.batch_entries, -float("inf")
         sink.state = cursor.state
         health.report(self._component, None)
 
@@ -90,9 +89,6 @@ class Courier:
         return {}
 
     async def _resend(self) -> None:
-        if time.monotonic() - self._looked_at < _LOOK_SECONDS / 2:
-            return
-        self._looked_at = time.monotonic()
         for entry in () if self._outcomes else refused.marked(self._database, self.name, _READ_AT_ONCE):
             reason = (await self._send([entry])).get(entry.id)
             self._outcomes.append((entry, reason))
