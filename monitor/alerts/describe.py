@@ -4,16 +4,15 @@ from collections.abc import Sequence
 from itertools import islice
 
 import msgspec
-import numpy as np
 
 from monitor.alerts.cases import CaseFile, FiledRing
-from monitor.alerts.columns import iso_times, items_of
 from monitor.alerts.reasons import explain
 from monitor.alerts.records import Case, CaseSummary, Reason, decode_case, encode
 from monitor.alerts.scoring import read_label
+from monitor.units import format_time
 
 
-def _summary(case: CaseFile, times: tuple[str, str], reasons: Sequence[Reason]) -> CaseSummary:
+def _summary(case: CaseFile, reasons: Sequence[Reason]) -> CaseSummary:
     best = case.rings[0].ring
     return CaseSummary(
         id=case.id,
@@ -21,8 +20,8 @@ def _summary(case: CaseFile, times: tuple[str, str], reasons: Sequence[Reason]) 
         factors=case.factors,
         rules=sorted(case.rules),
         accounts=sorted(case.accounts),
-        first_time=times[0],
-        last_time=times[1],
+        first_time=format_time(case.first_us),
+        last_time=format_time(case.last_us),
         alert_count=case.alert_count,
         ring=best.accounts,
         amount=best.amount,
@@ -35,13 +34,8 @@ def _summary(case: CaseFile, times: tuple[str, str], reasons: Sequence[Reason]) 
     )
 
 
-def _times(cases: Sequence[CaseFile]) -> list[tuple[str, str]]:
-    texts = items_of(iso_times(np.array([time for it in cases for time in (it.first_us, it.last_us)], np.int64)))
-    return list(zip(texts[::2], texts[1::2], strict=True))
-
-
 def summaries(cases: Sequence[CaseFile]) -> list[CaseSummary]:
-    return list(map(_summary, cases, _times(cases), explain([case.rings[0] for case in cases])))
+    return list(map(_summary, cases, explain([case.rings[0] for case in cases])))
 
 
 def _scored_ring(ring: FiledRing, reasons: Sequence[Reason]) -> bytes:
@@ -54,8 +48,8 @@ def bodies(cases: Sequence[CaseFile]) -> list[bytes]:
     rings = [ring for case in cases for ring in case.rings]
     reasons, first, made = explain(rings), 0, []
     scored = map(_scored_ring, rings, reasons)
-    for case, times in zip(cases, _times(cases), strict=True):
-        summary, own = encode(_summary(case, times, reasons[first])), b",".join(islice(scored, len(case.rings)))
+    for case in cases:
+        summary, own = encode(_summary(case, reasons[first])), b",".join(islice(scored, len(case.rings)))
         made.append(b'%b,"rings":[%b],"events":%b}' % (summary[:-1], own, encode(case.events)))
         first += len(case.rings)
     return made

@@ -4,7 +4,6 @@ import csv
 import re
 import shutil
 from collections.abc import Callable, Iterable, Sequence
-from operator import attrgetter, itemgetter
 from typing import TextIO
 
 from monitor.alerts.cases import WEIGHTS
@@ -29,16 +28,14 @@ def inert_writer(stream: TextIO) -> Callable[[Iterable[object]], object]:
 
 
 def write_csv(cases: Sequence[CaseSummary], stream: TextIO) -> None:
-    """Only the cells that hold users' text need to be made inert."""
-    writer, figures = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC), attrgetter("id", "score", *_CSV_FIELDS)
-    has_values, factors = any(case.value for case in cases), itemgetter(*WEIGHTS)
-    last = [*(f"{name}_factor" for name in WEIGHTS), *["value"] * has_values, "why"]
-    writer.writerow(["case", "score", *_CSV_FIELDS, "ring", "accounts", "rules", *last])
+    write = inert_writer(stream)
+    has_values, factors = any(case.value for case in cases), [f"{name}_factor" for name in WEIGHTS]
+    write(["case", "score", *_CSV_FIELDS, "ring", "accounts", "rules", *factors, *["value"] * has_values, "why"])
     for case in cases:
-        *before, asset, share, duration = figures(case)
-        names = map(inert, (" > ".join(case.ring + case.ring[:1]), " | ".join(case.accounts), " | ".join(case.rules)))
-        after = *factors(case.factors), *[case.value] * has_values, case.why
-        writer.writerow((*before, inert(asset), share, duration, *names, *after))
+        ring = " > ".join(case.ring + case.ring[:1])
+        cells = [case.id, case.score, *(getattr(case, name) for name in _CSV_FIELDS), ring]
+        cells += [" | ".join(case.accounts), " | ".join(case.rules), *(case.factors[name] for name in WEIGHTS)]
+        write([*cells, *[case.value] * has_values, case.why])
 
 
 def write_table(cases: Sequence[CaseSummary], stream: TextIO) -> None:

@@ -51,7 +51,6 @@ class Engine:
         self._database, self._metrics, self._health, self._is_searching = database, metrics, health, False
         self._place = notes.number(database, _ARRIVALS, 1)  # of the next row to come, among all that ever have
         self.settled_time = -NEVER
-        self._is_catching_up: bool | None = None
         self._builder = Builder[_Origin]()
         self._windows = Windows(database, settings, crew, metrics, self._heartbeat)
         self._rejects, self._backlog = (
@@ -137,9 +136,7 @@ class Engine:
         Sinks read only what is committed, so after a crash the source is read again from exactly there.
         """
         held, results = [delivery for delivery in deliveries if delivery.shard in self._windows.shards], []
-        if (is_catching_up := sum(it.table.num_rows for it in held) >= STEP_ROWS) != self._is_catching_up:
-            pace_checkpoints(self._database, is_catching_up)
-            self._is_catching_up = is_catching_up
+        pace_checkpoints(self._database, sum(it.table.num_rows for it in held) >= STEP_ROWS)
         with self.committing():
             for delivery in held:
                 with self._metrics.search.time():
