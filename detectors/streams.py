@@ -77,8 +77,7 @@ MOST_UNFINISHED = 50_000
 """How many transactions the findings of one step may hand over. Each is a Python object."""
 
 _STANDBY_SHARE = 8  # a replica holds back expiry by at most the lateness, or this fraction of its retention
-_LEAST_STRIDE, _SMALL_WINDOW = 4096, 16_384  # rows
-_BRISK_SECONDS = 0.45e-6  # for the search of one row
+_LEAST_STRIDE = 4096  # rows
 
 
 def _parts(columns: Columns) -> list[Columns]:
@@ -137,7 +136,8 @@ class Stream:
         detector.own(owned)
         self._standby = Standby(detector, forgone or {}) if replica else None
         self._intake, self._is_sound, self._is_restoring = Intake(self._has_helpers), True, True
-        self._stride = MOST_ROWS_AT_ONCE if past else _LEAST_STRIDE
+        self.stride = MOST_ROWS_AT_ONCE if past else _LEAST_STRIDE
+        """How many rows it now prefers to take at once."""
         detector.ceiling = -NEVER  # rows that were dated ahead must not expire the others
         for columns in history:
             self.fill(columns)
@@ -173,7 +173,7 @@ class Stream:
         self.upkeep_seconds += (admitted := time.perf_counter()) - began
         with standby.everywhere() if standby and everywhere else nullcontext():
             findings = [detector.search(serial)] if searching else []
-        self._pace(stop - start, time.perf_counter() - admitted, not past and not any(findings))
+        self._pace(not past and not any(findings) and 2 * (time.perf_counter() - admitted) < admitted - began)
         if standby:
             verdicts, positions, times = (it.view(stop)[start:] for it in (batch.verdict, batch.position, batch.time))
             if (accepted := verdicts == ACCEPTED).any():
@@ -184,10 +184,9 @@ class Stream:
                 standby.forgo_all(positions)
         return [some for some in findings if some]
 
-    def _pace(self, rows: int, search_seconds: float, is_quiet: bool) -> None:
-        """Short steps keep a small window in the processor's cache. Long ones suit threads and the making of alerts."""
-        is_light = is_quiet and search_seconds < _BRISK_SECONDS * rows and self.transactions < _SMALL_WINDOW + rows
-        self._stride = min(max(self._stride // 2 if is_light else 2 * self._stride, _LEAST_STRIDE), MOST_ROWS_AT_ONCE)
+    def _pace(self, is_light: bool) -> None:
+        """Short steps keep the upkeep in the processor's cache. Long ones suit threads and the making of alerts."""
+        self.stride = min(max(self.stride // 2 if is_light else 2 * self.stride, _LEAST_STRIDE), MOST_ROWS_AT_ONCE)
 
     def _take(
         self,
@@ -206,7 +205,7 @@ class Stream:
                 with self._intake.taking(part, following, self._lookups, self._detector.window.has_levels) as tray:
                     batch, stop = tray.batch, 0
                     while stop < batch.size:
-                        start, stop = stop, min(stop + min(step, self._stride), batch.size)
+                        start, stop = stop, min(stop + min(step, self.stride), batch.size)
                         for found in self._step(batch, start, stop, past, searching, everywhere):
                             (report or findings.extend)(found)
                 stamps[first : first + batch.size] = batch.stamp.view(batch.size)

@@ -17,6 +17,7 @@ SATURATED = 2**63 - 1
 """Where a count stops: it means "at least this many"."""
 
 LANES = 16
+BLENDED = 64
 
 
 def _emitted_by(emit: Callable[..., Any]) -> Callable[[Function], Function]:
@@ -58,17 +59,35 @@ def _unaligned_store(context: Any, builder: Any, vector: Any, index: Any, word: 
     return word
 
 
+def _in_each_lane(builder: Any, lanes: Any, value: Any) -> Any:
+    index = ir.IntType(32)
+    first = builder.insert_element(lanes(ir.Undefined), builder.trunc(value, lanes.element), index(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(index, lanes.count)([0] * lanes.count))
+
+
 def _lanes_within(context: Any, builder: Any, vector: Any, index: Any, low: Any, high: Any) -> Any:
-    item, pointer = ir.IntType(32), item_pointer(context, builder, Int32s._numba_type_, vector, index)
-    lanes = ir.VectorType(item, LANES)
-
-    def everywhere(value: Any) -> Any:
-        first = builder.insert_element(lanes(ir.Undefined), builder.trunc(value, item), item(0))
-        return builder.shuffle_vector(first, first, lanes([0] * LANES))
-
-    above = builder.sub(builder.load(builder.bitcast(pointer, lanes.as_pointer()), align=4), everywhere(low))
-    inside = builder.icmp_unsigned("<=", above, everywhere(builder.sub(high, low)))
+    lanes = ir.VectorType(ir.IntType(32), LANES)
+    pointer = builder.bitcast(item_pointer(context, builder, Int32s._numba_type_, vector, index), lanes.as_pointer())
+    above = builder.sub(builder.load(pointer, align=4), _in_each_lane(builder, lanes, low))
+    inside = builder.icmp_unsigned("<=", above, _in_each_lane(builder, lanes, builder.sub(high, low)))
     return builder.zext(builder.bitcast(inside, ir.IntType(LANES)), WORD)
+
+
+def _faded_maximum(context: Any, builder: Any, vector: Any, target: Any, source: Any, fade: Any) -> Any:
+    row = ir.VectorType(ir.IntType(8), BLENDED)
+    into, out_of = (
+        builder.bitcast(item_pointer(context, builder, Bytes._numba_type_, vector, at), row.as_pointer())
+        for at in (target, source)
+    )
+    minus = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(row, [row, row]), f"llvm.usub.sat.v{BLENDED}i8"
+    )
+    held = builder.load(into, align=1)
+    faded = builder.call(minus, [builder.load(out_of, align=1), _in_each_lane(builder, row, fade)])
+    is_higher = builder.icmp_unsigned(">", faded, held)
+    builder.store(builder.select(is_higher, faded, held), into, align=1)
+    raised = builder.bitcast(is_higher, ir.IntType(BLENDED))
+    return builder.zext(builder.icmp_unsigned("!=", raised, raised.type(0)), WORD)
 
 
 def _byte_copy(context: Any, builder: Any, target: Any, at: Any, source: Any, start: Any, count: Any) -> Any:
@@ -84,6 +103,12 @@ def _byte_copy(context: Any, builder: Any, target: Any, at: Any, source: Any, st
 @_emitted_by(_lanes_within)
 def within(vector: Int32s, index: int, low: int, high: int) -> int:
     """A bit for each of the `LANES` items from `index` on that is from `low` to `high`, which must not be less."""
+    raise NotImplementedError
+
+
+@_emitted_by(_faded_maximum)
+def blend(vector: Bytes, target: int, source: int, fade: int) -> int:
+    """Raise each of `BLENDED` bytes to its like at `source` less `fade`, a byte. Returns 1 if any rose, or else 0."""
     raise NotImplementedError
 
 

@@ -30,6 +30,7 @@ from detectors._stream.bundles import bundle_between, bundle_busy_pairs, join
 from detectors._stream.expiry import advance_clock, let_go_names
 from detectors._stream.filters import Filters, flag_account, judge
 from detectors._stream.keys import REST, key_at, key_code
+from detectors._stream.sketches import sketch_run
 from detectors._stream.window import (
     CACHED_TRANSACTIONS,
     IN,
@@ -80,7 +81,6 @@ def _prefetch_buckets(window: Window, batch: Batch, start: int, stop: int) -> No
 def _prefetch_run(window: Window, door: Door, batch: Batch, start: int, count: int) -> None:
     accounts = window.accounts
     for row in range(count):
-        prefetch_candidate(window.identities, first_candidate(window.identities, key_code(batch, start + row, REST)))
         for side in (OUT, IN):
             account = first_candidate(accounts.index, key_code(batch, start + row, side))
             door.accounts[2 * row + side] = account
@@ -91,7 +91,6 @@ def _prefetch_run(window: Window, door: Door, batch: Batch, start: int, count: i
         if account:
             prefetch_name(accounts, next_candidate(accounts.index, account))
             accounts.pool.words.prefetch(text_of(accounts, account)[0])
-            window.entries.words.prefetch(span(window, account, at & 1)[1])
 
 
 @routine
@@ -109,6 +108,18 @@ def _hold_accounts(window: Window, filters: Filters, door: Door, batch: Batch, s
                     flag_account(window, filters, account)
             hold(accounts, account)
             door.accounts[2 * (row - start) + side] = account
+            prefetch_lists(window, account)
+
+
+@inline
+def _prefetch_places(window: Window, door: Door, batch: Batch, start: int, count: int) -> None:
+    for row in range(count):
+        prefetch_candidate(window.identities, first_candidate(window.identities, key_code(batch, start + row, REST)))
+        for side in (OUT, IN):
+            tail = span(window, door.accounts[2 * row + side], side)[1]
+            window.entries.words.prefetch(tail)
+            if window.has_levels:
+                window.levels.prefetch(tail)
 
 
 @routine
@@ -159,7 +170,7 @@ def _insert_run(window: Window, filters: Filters, door: Door, batch: Batch, star
         id_size, amount_size = _text_size(batch.id, row), _text_size(batch.amount, row)
         original_size = _text_size(batch.original, row)
         asset = _hold_asset(window, door, batch.asset, row) if _text_size(batch.asset, row) else 0
-        twin = first_candidate(window.identities, code) if id_size else 0
+        twin = first_candidate(window.identities, code) if id_size and time <= window.newest_time else 0
         while twin and not (
             code_of(window.identities, twin) == code
             and (window.time[twin] == time and window.sequence[twin] == sequence and window.asset[twin] == asset)
@@ -203,8 +214,16 @@ def admit(window: Window, filters: Filters, door: Door, batch: Batch, start: int
         if window.count > CACHED_TRANSACTIONS:
             _prefetch_buckets(window, batch, first + count, min(first + 2 * _RUN, batch.size))
             _prefetch_run(window, door, batch, first, count)
+        elif window.identities.count:
+            for row in range(first, first + count):
+                prefetch_bucket(window.identities, key_code(batch, row, REST))
         _hold_accounts(window, filters, door, batch, first, count)
+        if window.count > CACHED_TRANSACTIONS // 8:
+            _prefetch_places(window, door, batch, first, count)
+        serial = window.next_serial
         _insert_run(window, filters, door, batch, first, count)
+        if window.sketches.rules:
+            sketch_run(window, serial, window.next_serial)
 
 
 @kernel

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,7 +20,8 @@ from detectors._stream.filters import MAX_RULES, Filters, add_filters, refilter
 from detectors._stream.findings import NO_FINDINGS, Finding, Findings, collect
 from detectors._stream.keys import make_keys
 from detectors._stream.levels import give_levels
-from detectors._stream.rule import Rule, to_task
+from detectors._stream.rule import Rule, Task, to_task
+from detectors._stream.sketches import FRESH, SKETCH_BYTES, sketch_anew
 from detectors._stream.window import NEVER, Window
 from detectors._stream.worker import ADAPTIVE, StreamWorker
 
@@ -104,14 +106,24 @@ class Detector:
             self._filters.needs_amount |= rule.needs_amount << index
             task = to_task(rule, index, self._counting, self._reuse_steps)
             task.hub_degree, task.most_picks, task.traced_steps = self._hub_degree, self._most_picks, self._traced_steps
-            task.banded_from = self._hub_degree
-            workers = [StreamWorker(self.window, task, self._gathering, number) for number in range(self._crew.size)]
+            workers = [StreamWorker(self.window, task, self._gathering) for _ in range(self._crew.size)]
             self._tasks.append((task, workers))
         if any(rule.hop_ratio for rule in rules) and not self.window.has_levels:
             give_levels(self.window)
         if self.window.count:
             refilter(self.window, self._filters)
+        self._set_sketches([task for task, _ in self._tasks if task.ratio.scale])
         self.own(self._owned)
+
+    def _set_sketches(self, tasks: Sequence[Task]) -> None:
+        sketches = self.window.sketches
+        sketches.rules, sketches.most = sum(task.bit for task in tasks), self._hub_degree
+        if tasks:
+            sketches.ratio.least_rise = min(task.ratio.least_rise for task in tasks)
+            sketches.ratio.most_rise = max(task.ratio.most_rise for task in tasks)
+            sketches.same_asset = all(task.same_asset for task in tasks)
+            sketches.tick_bits = (max(task.window for task in tasks) // (FRESH - 2)).bit_length()
+            sketch_anew(self.window)
 
     def own(self, partitions: Collection[int] | None) -> None:
         """Report only the cycles whose closing transaction is in one of `partitions`, or all for `None`."""
@@ -157,12 +169,10 @@ class Detector:
             make_keys(batch, self.window.has_levels)
         for per_row in (batch.verdict, batch.slot):  # so that none moves meanwhile
             per_row.reserve(stop + 1)
-        if admitted:
-            for low in range(start, stop, PART_ROWS):
-                admit(self.window, self._filters, door, batch, low, high := min(low + PART_ROWS, stop))
+        for low, high in pairwise([*(range(start, stop, PART_ROWS) if admitted else [start]), stop]):
+            admit(self.window, self._filters, door, batch, low, high)
+            if admitted:
                 admitted(low, high)
-        else:
-            admit(self.window, self._filters, door, batch, start, stop)
         if batch.has_kept:
             self.window.has_kept = True
             attach_kept(self.window, door, batch, start, stop)
@@ -172,7 +182,7 @@ class Detector:
         """The findings of every transaction from `first_serial` on, by arrival and then by rule."""
         collation, serials = self._collation, 0
         for index, (task, workers) in enumerate(self._tasks):
-            open_task(self.window, task, first_serial, len(workers))
+            open_task(self.window, task, first_serial)
             self._crew.complete(workers, self.heartbeat)
             for report in (worker.state.report for worker in workers if worker.state.report.size):
                 serials = task.end_serial - task.first_serial
@@ -195,7 +205,7 @@ class Detector:
         window = self.window
         pools = window.texts, window.entries, window.accounts.pool, window.assets.pool
         return (
-            window.count * _SLOT_BYTES
+            window.count * (_SLOT_BYTES + SKETCH_BYTES * bool(window.sketches.rules))
             + window.identities.count * _IDENTITY_BYTES
             + (window.accounts.index.count + window.assets.index.count) * _NAME_BYTES
             + 4 * (window.entries.used + window.count) * window.has_levels

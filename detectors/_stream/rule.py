@@ -94,11 +94,7 @@ class Task(Struct):
     first_serial: int
     end_serial: int
     turn: int  # how often it has been opened. The window does not change within a turn
-    banded_from: int  # so many triggers are worth dividing by their levels
-    band_count: int
-    bands: Int64s  # the level at which each starts
-    sample: Int64s
-    claimed: Int64s  # per band, how many serials threads have taken
+    claimed: Int64s  # how many serials threads have taken
     handed_over: Int64s  # how many picks
     closes: Int64s  # per serial: how many searches found a cycle for it
 

@@ -1,7 +1,8 @@
 """Gather one trigger's picks under a `hop_ratio`, by following amounts back along links that are kept.
 
 A transaction's *links* are those that it can follow. They are the same for every trigger, so its source's list is
-scanned once and not by each. Where that would not pay, at a hub, a bundle or in a thicket, the chase takes over.
+scanned once and not by each. A link is taken only if its sketch may have the start. Where all that would not pay, at a
+hub, a bundle or in a thicket, the chase takes over.
 """
 
 from detectors._native.integers import LANES, lowest_bit, shift_right, within
@@ -11,10 +12,12 @@ from detectors._stream.bundles import first_bundle
 from detectors._stream.levels import levels_next_to
 from detectors._stream.picks import Picks, append
 from detectors._stream.rule import Task
-from detectors._stream.window import IN, LEVELS_AT_ONCE, NEVER, PAGE_BITS, Window, entry_slot, precedes, serial_of, span
+from detectors._stream.sketches import may_stem_from, places_of, prefetch_sketch
+from detectors._stream.window import IN, LEVELS_AT_ONCE, NEVER, Window, entry_slot, precedes, serial_of, span
 
-_MOST_CELLS = 1 << 17
+_LEAST_CELLS, _MOST_CELLS = 1 << 12, 1 << 17
 _WORDS_PER_CELL = 12  # of links; then all are forgotten
+_STEP_EFFORT = 8
 _SERIAL, _LINKS, _NUMBER, _CELL = range(4)
 _ENTRY, _FIRST_LINK, _BEHIND, _AHEAD, _LAST_STEP, _NODE = range(6)
 
@@ -38,6 +41,7 @@ class Tracer(Struct):
     numbered: int
     steps: Int64s  # each is the node that it came from, and its entry or later the step before it to the same node
     step_count: int
+    effort: int  # in the steps of a search
     queue: Int32s  # the nodes that the start leads to
     queued: int
 
@@ -107,10 +111,17 @@ def _take_steps(window: Window, task: Task, tracer: Tracer, trigger: int, first:
         steps.reserve(count + 2 * tracer.most_links + 2)
         while links[at - 1] >= earliest:
             at -= 2
-            steps[count], steps[count + 1] = node, links[at]
-            tracer.cells.prefetch((links[at] & tracer.mask) * _CELL)
+            steps[count], steps[count + 1] = node, at
+            prefetch_sketch(window, entry_slot(links[at]))
             count += 2 * ((links[at] >> 32 != goal) & ((hops < task.max_hops) | (links[at] >> 32 == start)))
-    tracer.step_count = count
+    (one, other), kept = places_of(window, start), tracer.step_count
+    tracer.effort += _STEP_EFFORT * (count - kept)
+    for step in range(kept, count, 2):
+        entry, time = links[steps[step + 1]], links[steps[step + 1] + 1]
+        steps[kept], steps[kept + 1] = steps[step], entry
+        tracer.cells.prefetch((entry & tracer.mask) * _CELL)
+        kept += 2 * may_stem_from(window, entry_slot(entry), time, one, other, earliest)
+    tracer.step_count = kept
     return True
 
 
@@ -149,17 +160,11 @@ def _pick(window: Window, task: Task, tracer: Tracer, picks: Picks, trigger: int
                 nodes[later + _AHEAD], queue[queued], queued = hops + 1, later, queued + 1
 
 
-@inline
-def _is_cramped(window: Window, tracer: Tracer) -> bool:
-    return tracer.mask + 1 < min((window.page_count + 1) << PAGE_BITS, _MOST_CELLS)
-
-
 @routine
-def _forget(window: Window, tracer: Tracer) -> None:
-    """And grow with the window: fresh memory is slow, and so is a table that is larger than it need be."""
+def _forget(tracer: Tracer, is_full: bool) -> None:
+    """It grows only by use: fresh memory is slow, and so is a table that is larger than it need be."""
     tracer.forgotten, tracer.top = tracer.forgotten + tracer.top + 1, 2
-    while _is_cramped(window, tracer):
-        tracer.mask = 2 * tracer.mask + 1
+    tracer.mask = min(max((tracer.mask + 1) << is_full, _LEAST_CELLS), _MOST_CELLS) - 1
     tracer.cells.reserve((tracer.mask + 1) * _CELL)
     tracer.nodes.reserve(_NODE)
     tracer.links.reserve(2)
@@ -170,11 +175,12 @@ def _forget(window: Window, tracer: Tracer) -> None:
 def trace(window: Window, task: Task, tracer: Tracer, picks: Picks, trigger: int) -> bool:
     """False if it gives up. The trigger must not be late. Its picks are in no order, and may repeat."""
     nodes, changes = tracer.nodes, 1 + window.evictions + window.late_arrivals
-    if tracer.top > _WORDS_PER_CELL * tracer.mask or tracer.changes != changes or _is_cramped(window, tracer):
-        _forget(window, tracer)
+    is_full = tracer.top > _WORDS_PER_CELL * tracer.mask
+    if is_full or tracer.changes != changes:
+        _forget(tracer, is_full)
     tracer.changes, tracer.numbered = changes, tracer.numbered + tracer.size
     tracer.size, tracer.step_count, tracer.queued, picks.count, first = _NODE, 2, 0, 0, 0
-    nodes[_ENTRY], nodes[_FIRST_LINK] = trigger, -1
+    nodes[_ENTRY], nodes[_FIRST_LINK], tracer.effort = trigger, -1, 0
     for hops in range(1, task.max_hops + 1):
         first_step = tracer.step_count
         if not _take_steps(window, task, tracer, trigger, first, hops):

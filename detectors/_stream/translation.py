@@ -3,7 +3,7 @@
 from detectors._native.integers import put_word, word_at
 from detectors._native.jit import inline, kernel, routine
 from detectors._native.memory import Int32s, Int64s, Struct
-from detectors._native.tables import Names, Texts, add, find, pack, prefetch_bucket, text_code
+from detectors._native.tables import Names, Texts, add, find, pack, text_code
 from detectors._search.decimals import byte_at, layout
 from detectors._stream.batch import SEPARATOR, Batch
 
@@ -43,7 +43,7 @@ def enter_names(names: Names, texts: Texts, count: int, scratch: Scratch) -> Non
         add(names, scratch.words, 0, size, text_code(scratch.words, 0, size))
 
 
-@routine
+@inline
 def _row_of(names: Names, texts: Texts, row: int, scratch: Scratch) -> int:
     """In the list of names, or -1."""
     size = pack(texts, row, scratch.words, 0)
@@ -69,13 +69,9 @@ def _extend(texts: Texts, row: int, other: Texts, other_row: int) -> None:
 
 @routine
 def _find_owners(tables: Tables, given: Texts, count: int, scratch: Scratch, listed: Int32s) -> None:
-    """In two passes, so that many rows' first reads of the index overlap."""
     listed.reserve(count)
     for row in range(count):
-        code = listed[row] = text_code(scratch.words, 0, pack(given, row, scratch.words, 0))
-        prefetch_bucket(tables.accounts.index, code)
-    for row in range(count):
-        listed[row] = find(tables.accounts, scratch.words, 0, pack(given, row, scratch.words, 0), listed[row]) - 1
+        listed[row] = _row_of(tables.accounts, given, row, scratch)
 
 
 @inline

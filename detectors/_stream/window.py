@@ -9,6 +9,7 @@ from detectors._native.integers import lowest_bit
 from detectors._native.jit import inline, routine
 from detectors._native.memory import Bytes, Int16s, Int32s, Int64s, Struct
 from detectors._native.tables import Chains, Names, Pool, allocate, release, word_count
+from detectors._search.graph import Ratio
 
 OUT, IN = 0, 1
 PAGE_BITS = 10
@@ -41,6 +42,21 @@ class Bundles(Struct):
     counts: Int32s  # scratch, per account
 
 
+class Sketches(Struct):
+    """See `sketches.py`. The limits are the loosest of the rules that have a `hop_ratio`."""
+
+    rules: int  # a bit for each of them
+    ratio: Ratio
+    same_asset: bool
+    tick_bits: int  # a tick is two to this power, in microseconds
+    most: int  # entries to go through for one transaction
+    doubted_until: int  # a chain that starts by then may be missing
+    bytes: Bytes  # per slot
+    links: Int32s  # scratch, like the next two
+    ends: Int32s
+    stack: Int32s
+
+
 class Window(Struct):
     # Per slot.
     source: Int32s
@@ -68,6 +84,7 @@ class Window(Struct):
     entries: Pool  # each is `other account << 32 | slot`
     has_levels: bool
     levels: Int32s  # beside the entries, for rules with a `hop_ratio`
+    sketches: Sketches
     bundles: Bundles
 
     pages: Int32s  # of the serials from `first_page << PAGE_BITS` on

@@ -126,6 +126,7 @@ def _gather_picks(window: Window, task: Task, state: State, trigger: int) -> Non
     picks, labels = state.picks, state.labels
     if task.ratio.scale and not window.is_late[trigger] and trace(window, task, state.tracer, picks, trigger):
         met, steps = picks.count > 0, state.tracer.step_count // 2 + _PICK_STEPS * picks.count
+        state.steps += state.tracer.effort
     elif task.ratio.scale:
         met, steps = chase_amounts(window, task, state.chase, labels, picks, trigger), state.chase.steps
         steps += _PICK_STEPS * picks.count * met
@@ -267,11 +268,11 @@ def _share(task: Task, victim: State, thief: State) -> bool:
 class StreamWorker:
     """A `crew.Worker` for one rule. Its findings stay in `state.report` until the task is done."""
 
-    def __init__(self, window: Window, task: Task, gathering: int, thread: int) -> None:
+    def __init__(self, window: Window, task: Task, gathering: int) -> None:
         self._window, self._task = window, task
         self.state = State()
         self.state.union.search.depth = -1
-        self.state.gathering, self.state.claim.thread = gathering, thread
+        self.state.gathering = gathering
 
     def advance(self, steps: int) -> bool:
         return _advance(self._window, self._task, self.state, steps)

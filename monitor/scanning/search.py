@@ -45,15 +45,19 @@ class Outcome:
             self.unrated.name(asset)
 
 
-def _slices(tables: Iterable[Table], size: int) -> Iterator[Table]:
-    return (table.slice(start, size) for table in tables for start in range(0, table.num_rows, size))
+def _slices(tables: Iterable[Table], size: Callable[[], int]) -> Iterator[Table]:
+    for table in tables:
+        start = 0
+        while start < table.num_rows:
+            yield (piece := table.slice(start, size()))
+            start += piece.num_rows
 
 
 def stamped(tables: Iterable[Table], rule: Rule, lookups: Lookups | None, past: Past) -> Iterator[Table]:
     """For searches of slices, which cannot see the past before them."""
     with closing(Crew(1)) as crew:
         stream = Stream([rule], crew, lookups=lookups, past=past)
-        for table in _slices(tables, _MOST_ROWS):
+        for table in _slices(tables, lambda: _MOST_ROWS):
             yield with_stamps(table, stream.fill(to_columns(table)).stamps)
 
 
@@ -80,7 +84,8 @@ def scan_tables(
             Lookups().seen(history[:0])
         stream = Stream([rule], crew, counting=counting, lookups=lookups, past=past, history=[history])
         most = _MOST_ROWS if counting else min(_MOST_RINGS // max(rule.max_rings, 1), _MOST_ROWS)
-        batches = map(to_columns, _slices(tables, max(min(rows // 16, most), _LEAST_ROWS)))
+        most = max(min(rows // 16, most), _LEAST_ROWS)
+        batches = map(to_columns, _slices(tables, lambda: min(stream.stride, most)))
         for columns, coming in pairwise(chain(batches, [history[:0]])):
             began, found = time.perf_counter(), list[Findings]()
             verdicts = stream.feed(columns, report=found.append, coming=coming).verdicts

@@ -1,0 +1,90 @@
+"""Sketches decide only where accounts are many and chains are few, which the other tests' streams are not."""
+
+import random
+from dataclasses import replace
+from decimal import Decimal
+
+import pytest
+
+from detectors._stream.batch import Transaction, to_batch
+from detectors._stream.detector import Detector
+from detectors._stream.rule import Rule
+from tests import naive
+from tests.detectors.test_stream import ALONE, check_against_naive, delayed, feed, random_detector, rings_of
+
+RATIOS = [("0.8", "1"), ("0.9", "0.95"), ("0.95", "1.2"), ("0", "1")]
+
+
+def chains(rng, window):
+    """Rings that take about the window, to the microsecond, among payments that cross them."""
+    rows, origin = [], rng.choice([-20 * window, 1_700_000_000_123_456])
+    for _ in range(25):
+        accounts, start = rng.sample(range(40), rng.randint(2, 6)), origin + rng.randrange(12 * window)
+        length = rng.choice([window, window, window + 1, window // 3])
+        between = (rng.randrange(length) if rng.random() < 0.8 else rng.choice([0, length]) for _ in accounts[2:])
+        times = sorted([0, *between, length])
+        amount, asset = Decimal(rng.choice([0, 100, 110, 120, 5000])), rng.choice("xxy")
+        for hop, time in enumerate(times):
+            amount *= Decimal(rng.choice(["0.95", "0.95", "0.9", "1"]))
+            ends = accounts[hop], accounts[(hop + 1) % len(accounts)]
+            rows += [(start + time, *ends, amount, asset)] * rng.choice([1, 1, 1, 3])
+    for _ in range(60):
+        rows.append((origin + rng.randrange(13 * window), rng.randrange(40), rng.randrange(40), Decimal(100), "x"))
+    return sorted(
+        Transaction(time, 0, n << 16, f"a{source}", f"a{target}", f"t{n}", f"{amount:f}", asset)
+        for n, (time, source, target, amount, asset) in enumerate(rows)
+    )
+
+
+def ratio_rule(rng, window):
+    return Rule(
+        kind="temporal",
+        window_us=rng.choice([window, window, window // 2]),
+        max_length=6,
+        ties=rng.choice(["strict", "sequence"]),
+        same_asset=rng.random() < 0.4,
+        min_amount=Decimal(90) if rng.random() < 0.2 else None,
+        hop_ratio=tuple(map(Decimal, rng.choice(RATIOS))),
+        max_rings=10_000,
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("disorder", [0, 0.3, 2])
+def test_no_cycle_is_ruled_out_whatever_comes_late(seed, disorder):
+    rng, found = random.Random(seed), 0
+    for _ in range(12):
+        window = rng.choice([252, 253, 254, 506, 1011, 86_400 * 10**6])
+        rules, lateness = [ratio_rule(rng, window) for _ in range(rng.randint(1, 2))], int(disorder * window)
+        arrivals = delayed(rng, chains(rng, window), lateness)
+        findings = feed(rng, random_detector(rng, rules, lateness_us=lateness), arrivals)
+        check_against_naive(rules, arrivals, findings)
+        found += len(findings)
+    assert found > 50
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_looser_rule_finds_chains_that_began_under_the_rule_before(seed):
+    rng, found = random.Random(seed), 0
+    for _ in range(12):
+        rule, arrivals = replace(ratio_rule(rng, 1000), window_us=1000), delayed(rng, chains(rng, 1000), 300)
+        before = replace(rule, hop_ratio=rng.choice([None, (Decimal(2), Decimal(3))]))
+        detector, cut = random_detector(rng, [before], lateness_us=300), rng.randrange(len(arrivals))
+        feed(rng, detector, arrivals[:cut])
+        detector.set_rules([rule])
+        expected = {it: rings for it, rings in naive.alerts(rule, arrivals).items() if it in arrivals[cut:]}
+        assert {it.trigger: rings_of(it) for it in feed(rng, detector, arrivals[cut:])} == expected
+        found += len(expected)
+    assert found > 20
+
+
+def test_money_that_never_comes_back_is_hardly_searched():
+    rng, rule = random.Random(1), Rule(kind="temporal", window_us=10**6, hop_ratio=(Decimal("0.5"), Decimal(1)))
+    stream = [
+        Transaction(n, 0, n, f"a{rng.randrange(500)}", f"a{rng.randrange(500)}", "", f"{2 ** rng.uniform(0, 30):.2f}")
+        for n in range(20_000)
+    ]
+    detector = Detector([rule], ALONE, counting=True)
+    detector.feed(to_batch(stream))
+    searched = detector._tasks[0][1][0].state.steps
+    assert detector.counts().closing_transactions > 10 and searched < 3 * len(stream)
