@@ -9,6 +9,7 @@ import pytest
 from detectors._stream.batch import Transaction, to_batch
 from detectors._stream.detector import Detector
 from detectors._stream.rule import Rule
+from detectors._stream.window import NEVER
 from tests import naive
 from tests.detectors.test_stream import ALONE, check_against_naive, delayed, feed, random_detector, rings_of
 
@@ -78,13 +79,37 @@ def test_a_looser_rule_finds_chains_that_began_under_the_rule_before(seed):
     assert found > 20
 
 
+SAME_OR_HALF = Rule(kind="temporal", window_us=10**6, hop_ratio=(Decimal("0.5"), Decimal(1)))
+
+
+def paid(*hops):
+    return [Transaction(time, 0, n, source, target, f"t{n}", "100") for n, (source, target, time) in enumerate(hops)]
+
+
+@pytest.mark.parametrize("sizes", [{}, {"bundle_size": 2}, {"hub_degree": 8}])
+def test_a_late_payment_reaches_all_that_its_target_has_paid_since(sizes):
+    arrivals = paid(*[("b", "c", time) for time in range(10, 50)], ("a", "b", 5), ("c", "a", 60))
+    [finding] = Detector([SAME_OR_HALF], ALONE, lateness_us=100, **sizes).feed(to_batch(arrivals))
+    assert finding.cycle_count == 40
+
+
+def test_a_payment_with_very_many_before_it_may_stem_from_the_last():
+    arrivals = paid(*[(f"s{time % 2}", "b", time) for time in range(250)], ("a", "b", 250), ("b", "a", 251))
+    [finding] = Detector([SAME_OR_HALF], ALONE).feed(to_batch(arrivals))
+    assert finding.cycle_count == 1
+
+
 def test_money_that_never_comes_back_is_hardly_searched():
-    rng, rule = random.Random(1), Rule(kind="temporal", window_us=10**6, hop_ratio=(Decimal("0.5"), Decimal(1)))
+    rng, steps, counts = random.Random(1), [], []
     stream = [
         Transaction(n, 0, n, f"a{rng.randrange(500)}", f"a{rng.randrange(500)}", "", f"{2 ** rng.uniform(0, 30):.2f}")
         for n in range(20_000)
     ]
-    detector = Detector([rule], ALONE, counting=True)
-    detector.feed(to_batch(stream))
-    searched = detector._tasks[0][1][0].state.steps
-    assert detector.counts().closing_transactions > 10 and searched < 3 * len(stream)
+    for doubted_until in (-NEVER, NEVER):
+        detector = Detector([SAME_OR_HALF], ALONE, counting=True)
+        detector.window.sketches.doubted_until = doubted_until
+        detector.feed(to_batch(stream))
+        steps.append(detector._tasks[0][1][0].state.steps)
+        counts.append(detector.counts())
+    assert counts[0] == counts[1] and counts[0].closing_transactions > 10
+    assert 5 * steps[0] < steps[1]
