@@ -88,9 +88,11 @@ def paid(*hops):
 
 @pytest.mark.parametrize("sizes", [{}, {"bundle_size": 2}, {"hub_degree": 8}])
 def test_a_late_payment_reaches_all_that_its_target_has_paid_since(sizes):
-    arrivals = paid(*[("b", "c", time) for time in range(10, 50)], ("a", "b", 5), ("c", "a", 60))
-    [finding] = Detector([SAME_OR_HALF], ALONE, lateness_us=100, **sizes).feed(to_batch(arrivals))
-    assert finding.cycle_count == 40
+    busy = [("b", "c", time) for time in range(12, 50)]
+    arrivals = paid(("b", "c", 10), ("c", "d", 11), *busy, ("a", "b", 5), ("d", "a", 60))
+    detector = Detector([SAME_OR_HALF], ALONE, lateness_us=100, **sizes)
+    [finding] = [it for arrival in arrivals for it in detector.feed(to_batch([arrival]))]
+    assert finding.cycle_count == 1
 
 
 def test_a_payment_with_very_many_before_it_may_stem_from_the_last():
