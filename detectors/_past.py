@@ -64,9 +64,11 @@ class Past:
 
     It can be stored a part at a time, while it goes on learning. To restore it, `load` the parts and show it the rows
     again, from the oldest part's `rows` on: each part skips those that it has.
+
+    It doubles as it fills, which can take a tenth of a second. With `is_steady`, it has its full size from the start.
     """
 
-    def __init__(self, most_bytes: int = PAST_BYTES) -> None:
+    def __init__(self, most_bytes: int = PAST_BYTES, is_steady: bool = False) -> None:
         self._habits = made = Habits()
         self._thread = ThreadPoolExecutor(1, "past")  # it ends with this object
         made.since = NEVER
@@ -76,9 +78,10 @@ class Past:
         for table, width, most in zip(
             self._tables, (PAIR_WIDTH, SENDER_WIDTH), (bits, bits - _PAIRS_PER_SENDER_BITS), strict=True
         ):
-            table.width, table.bits, table.most_bits = width, PART_BITS, max(most, PART_BITS)
-            table.keys.reserve(WAYS * PARTS)
-            table.values.reserve(WAYS * PARTS * width)
+            table.width, table.most_bits = width, max(most, PART_BITS)
+            table.bits = table.most_bits if is_steady else PART_BITS
+            table.keys.reserve(WAYS << table.bits)
+            table.values.reserve((WAYS << table.bits) * width)
 
     @property
     def rows(self) -> int:

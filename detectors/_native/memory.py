@@ -19,6 +19,8 @@ Item = TypeVar("Item", int, float)
 _libc = ctypes.CDLL(None)
 _libc.realloc.restype = ctypes.c_void_p
 _libc.realloc.argtypes = [ctypes.c_void_p, ctypes.c_size_t]
+_libc.calloc.restype = ctypes.c_void_p
+_libc.calloc.argtypes = [ctypes.c_size_t, ctypes.c_size_t]
 _libc.free.argtypes = [ctypes.c_void_p]
 
 _ANY_SIZE: Any = ctypes.c_char * (1 << 46)  # ctypes keeps a type for every size that it is asked for
@@ -52,13 +54,15 @@ class Vector(Generic[Item]):
         self.view(len(self))[index] = item
 
     def reserve(self, count: int) -> None:
-        """Make room for `count` items. New room is zeroed."""
-        held, size = len(self), self.dtype.itemsize
+        """Make room for `count` items. New room is zeroed; if it is the first, it takes memory only once it is used."""
+        held, size, old = len(self), self.dtype.itemsize, self._words[self._at]
         if count > held:
-            address = _libc.realloc(self._words[self._at], count * size + PADDING_BYTES)
+            wanted = count * size + PADDING_BYTES
+            address = _libc.realloc(old, wanted) if old else _libc.calloc(wanted, 1)
             if not address:
                 raise MemoryError(f"cannot allocate {count * size} bytes")
-            ctypes.memset(address + held * size, 0, (count - held) * size + PADDING_BYTES)
+            if old:
+                ctypes.memset(address + held * size, 0, wanted - held * size)
             self._words[self._at], self._words[self._at + 1] = address, count
 
     def prefetch(self, index: int) -> None:

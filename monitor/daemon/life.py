@@ -126,16 +126,19 @@ class Daemon:
             if courier.cursor.entry < self._pipeline.engine.last_entry:
                 courier.wake.set()
 
-    async def _tick(self) -> None:
+    async def _tick(self, rest_seconds: float = 0) -> None:
+        """In two halves, so that no transaction has to wait for both."""
         receipts = {courier.name: courier.receipt() for courier in self._couriers}
-        await self._pipeline.call(lambda engine: engine.do_chores(self._lane, receipts))
+        await self._pipeline.call(partial(Engine.collect, background=self._lane))
+        await asyncio.sleep(rest_seconds)
+        await self._pipeline.call(partial(Engine.do_chores, receipts=receipts))
         for courier in self._couriers:
             courier.stored(receipts[courier.name])
 
     async def _keep_house(self) -> None:
         while True:
-            await self._tick()
-            await asyncio.sleep(_TICK_SECONDS)
+            await self._tick(_TICK_SECONDS / 2)
+            await asyncio.sleep(_TICK_SECONDS / 2)
 
     async def _watch(self) -> None:
         await systemd.feed_watchdog(self._health)

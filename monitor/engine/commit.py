@@ -149,16 +149,17 @@ class Engine:
             self._metrics.skipped.labels("duplicate").inc(int(counts[DUPLICATE]))
             self._metrics.latency.observe(time.monotonic() - delivery.read_at)
 
-    def _collect(self, background: Lane) -> None:
+    def collect(self, background: Lane) -> None:
         """Publish the alerts that were made elsewhere: by the background lane, by sweeps and by `ringwatch finish`."""
-        for result in background.collect():
-            for found in self._backlog.settle(result):
-                self._publish(found, may_be_early=True)
-        left = sweeps.take_alerts(self._database, self.settings.cases.full_amount)
-        self._publisher.publish(left, [self._place - 1] * len(left))
-        if left:
-            sweeps.note_published(self._database, outbox.last_id(self._database))
-        self._publisher.catch_up()
+        with self.committing():
+            for result in background.collect():
+                for found in self._backlog.settle(result):
+                    self._publish(found, may_be_early=True)
+            left = sweeps.take_alerts(self._database, self.settings.cases.full_amount)
+            self._publisher.publish(left, [self._place - 1] * len(left))
+            if left:
+                sweeps.note_published(self._database, outbox.last_id(self._database))
+            self._publisher.catch_up()
 
     def _acknowledge(self, receipts: Mapping[str, Receipt]) -> None:
         """Store what each sink has done, and move `progress` on."""
@@ -179,9 +180,8 @@ class Engine:
         self._metrics.past.set(max((past.fullness for past in pasts), default=0))
         self.memory.enforce(self._windows.streams)
 
-    def do_chores(self, background: Lane, receipts: Mapping[str, Receipt]) -> None:
+    def do_chores(self, receipts: Mapping[str, Receipt]) -> None:
         with self.committing():
-            self._collect(background)
             self._tidy()
             self._acknowledge(receipts)
 

@@ -17,7 +17,8 @@ class Memoir:
     """All its methods run inside the engine's transaction."""
 
     def __init__(self, database: Database, shard: int, settings: Settings, heartbeat: Callable[[], None]) -> None:
-        self.past = Past(settings.cases.memory // (_SHARDS_TO_A_CAP if settings.mode == "sharded" else 1))
+        is_sharded = settings.mode == "sharded"  # then there are many, and each is small
+        self.past = Past(settings.cases.memory // (_SHARDS_TO_A_CAP if is_sharded else 1), is_steady=not is_sharded)
         self._database, self._shard, self._saved = database, shard, [0] * PARTS
         for part, rows, data in past.parts(database, shard):
             self.past.load(part, rows, data)

@@ -59,7 +59,7 @@ CREATE TABLE cases (
 CREATE INDEX cases_in_queue ON cases (score DESC, number, verdict, assignee, first_time, last_time, rules);
 CREATE INDEX cases_by_end ON cases (last_time, version);
 CREATE INDEX cases_worked ON cases (assignee) WHERE version > 0;
-CREATE TABLE case_files (number {integer} PRIMARY KEY, body {bytes} NOT NULL);
+CREATE TABLE case_files (number BIGINT PRIMARY KEY, body {bytes} NOT NULL);
 CREATE TABLE case_tags (tag BIGINT NOT NULL, number BIGINT NOT NULL, PRIMARY KEY (tag, number)) {clustered};
 CREATE INDEX case_tags_by_number ON case_tags (number);
 CREATE TABLE case_history (
@@ -69,7 +69,10 @@ CREATE TABLE mutes (
     id TEXT PRIMARY KEY, ends_at DOUBLE PRECISION NOT NULL, alerts BIGINT NOT NULL, body {bytes} NOT NULL
 );
 """
-"""PostgreSQL has these too. A case's `rules` are their tags, between spaces; its `version` counts its history."""
+"""PostgreSQL has these too. A case's `rules` are their tags, between spaces; its `version` counts its history.
+
+The key of `case_files` is no `INTEGER`, so that SQLite appends their bodies instead of scattering them over its pages.
+"""
 
 _FORMAT_2 = f"""
 ALTER TABLE case_tags RENAME TO old_tags;

@@ -190,7 +190,8 @@ class Replica:
 
     def tick(self):
         receipts = {courier.name: courier.receipt() for courier in self.couriers}
-        self.engine.do_chores(self.lane, receipts)
+        self.engine.collect(self.lane)
+        self.engine.do_chores(receipts)
         for courier in self.couriers:
             courier.stored(receipts[courier.name])
         for stream in self.engine._windows.streams:
