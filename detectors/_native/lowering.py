@@ -25,7 +25,7 @@ PADDING_BYTES = 128
 WORD = ir.IntType(64)
 BYTE_POINTER = ir.IntType(8).as_pointer()
 _INT = ir.IntType(32)
-_HUGE_BYTES = 4 << 20
+HUGE_BYTES = 4 << 20
 _DOUBLED_BELOW = 1 << 14
 _COPIED_BYTES = 64 << 10, 32 << 20
 
@@ -175,7 +175,7 @@ def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
 def _ask_for_huge_pages(builder: Any, items: Any, size: Any) -> None:
     """A large window is read at random, and most of such a read is otherwise spent translating its address."""
     if hasattr(mmap, "MADV_HUGEPAGE"):
-        with builder.if_then(builder.icmp_signed(">=", size, WORD(_HUGE_BYTES))):
+        with builder.if_then(builder.icmp_signed(">=", size, WORD(HUGE_BYTES))):
             address = builder.ptrtoint(items, WORD)
             start = builder.and_(address, WORD(-mmap.PAGESIZE))
             length = builder.sub(builder.add(address, size), start)

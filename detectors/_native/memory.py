@@ -6,13 +6,14 @@ reference-counted, and a kernel can grow a vector itself. `lowering` teaches Num
 
 import ctypes
 import inspect
+import mmap
 import weakref
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from detectors._native.lowering import PADDING_BYTES, StructType, VectorType
+from detectors._native.lowering import HUGE_BYTES, PADDING_BYTES, StructType, VectorType
 
 Item = TypeVar("Item", int, float)
 
@@ -21,6 +22,7 @@ _libc.realloc.restype = ctypes.c_void_p
 _libc.realloc.argtypes = [ctypes.c_void_p, ctypes.c_size_t]
 _libc.calloc.restype = ctypes.c_void_p
 _libc.calloc.argtypes = [ctypes.c_size_t, ctypes.c_size_t]
+_libc.madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
 _libc.free.argtypes = [ctypes.c_void_p]
 
 _ANY_SIZE: Any = ctypes.c_char * (1 << 46)  # ctypes keeps a type for every size that it is asked for
@@ -63,6 +65,8 @@ class Vector(Generic[Item]):
                 raise MemoryError(f"cannot allocate {count * size} bytes")
             if old:
                 ctypes.memset(address + held * size, 0, wanted - held * size)
+            elif wanted >= HUGE_BYTES and hasattr(mmap, "MADV_HUGEPAGE"):
+                _libc.madvise(address & -mmap.PAGESIZE, wanted, mmap.MADV_HUGEPAGE)
             self._words[self._at], self._words[self._at + 1] = address, count
 
     def prefetch(self, index: int) -> None:

@@ -13,7 +13,7 @@ from detectors.streams import NEVER
 from monitor.alerts._book import clerk, shelf
 from monitor.alerts.batch import Alerts
 from monitor.alerts.cases import CaseFile, FiledRing, case_number
-from monitor.alerts.columns import Column, bytes_of, column_of, digest, iso_times, items_of, offsets_of
+from monitor.alerts.columns import Column, bytes_of, column_of, digest, iso_times, items_of, offsets_of, shared_items_of
 from monitor.alerts.records import Event
 from monitor.alerts.scoring import is_classic_label
 from monitor.units import DAY
@@ -45,26 +45,26 @@ def _grouped(cases: Numbers, among: Numbers) -> tuple[Numbers, list[int]]:
 
 
 def _events(alerts: Alerts, rows: Numbers) -> Iterator[Event]:
-    ids, rules = (items_of(alerts.column(name).take(rows)) for name in ("id", "rule"))
+    ids, rules = items_of(alerts.column("id").take(rows)), shared_items_of(alerts.column("rule").take(rows))
     counts = (alerts.numbers(name)[rows].tolist() for name in ("complete", "ring_count", "cycle_count"))
     return map(Event, ids, rules, items_of(iso_times(alerts.numbers("time")[rows])), *counts)
 
 
 def _filed_rings(alerts: Alerts, rows: Numbers) -> Iterator[FiledRing]:
     owners, names = alerts.alert_of_ring[rows], FiledRing.__struct_fields__
-    rules, scorings = (items_of(alerts.column(name).take(owners)) for name in names[:2])
+    rules, scorings = (shared_items_of(alerts.column(name).take(owners)) for name in names[:2])
     return map(FiledRing, rules, scorings, *(items_of(alerts.rings.field(name).take(rows)) for name in names[2:]))
 
 
 def _add_events(case: CaseFile, events: list[Event], supersedes: str | None, is_follow_up: bool) -> None:
-    """An alert can come twice, after a takeover."""
+    """They have been counted already. But an alert can come twice, after a takeover."""
     together = case.events + events
     if not supersedes and len({event.id for event in together}) == len(together):
-        case.alert_count, case.events = case.alert_count + len(events), together[-_EVENTS_KEPT:]
+        case.events = together[-_EVENTS_KEPT:]
         return
     for event in events:
         earlier = [it for it in case.events if it.id not in (event.id, supersedes)]
-        case.alert_count += len(earlier) == len(case.events) and not is_follow_up
+        case.alert_count -= len(earlier) < len(case.events) or is_follow_up
         case.events = [*earlier[1 - _EVENTS_KEPT :], event]
 
 
@@ -73,6 +73,7 @@ class CaseBook:
 
     A hub is an account next to more than `hub_neighbours` others on the rings of open cases. Sharing one is no link.
     `watch` is shown a case right after an alert that may have made it due, if it may score `least_score`.
+    With `is_brief`, cases get only what a summary shows: no events and no links. No alert may then come twice.
     """
 
     def __init__(
@@ -81,7 +82,9 @@ class CaseBook:
         cases: Iterable[CaseFile] = (),
         least_score: float = math.inf,
         watch: Callable[[CaseFile], Due | None] = lambda case: None,
+        is_brief: bool = False,
     ) -> None:
+        self._is_brief = is_brief
         self._shelf, self._docket, self._clerk, self._watch = shelf.Shelf(), shelf.Docket(), clerk.Clerk(), watch
         self._shelf.span, self._shelf.hub_neighbours = grouping.span_us, grouping.hub_neighbours
         self._clerk.least_score.assign([least_score])
@@ -141,33 +144,30 @@ class CaseBook:
         homes = docket.case.view(self._clerk.alert)[filed]
         numbers = np.unique(homes)
         members = docket.members.view(2 * docket.member_count).reshape(-1, 2)
-        links = docket.links.view(3 * docket.link_count).reshape(-1, 3)
-        (by_home, alert_counts), (by_member, member_counts), (by_link, link_counts) = (
-            _grouped(cases, numbers) for cases in (homes, members[:, 0], links[:, 0])
-        )
-        events, names = _events(alerts, filed[by_home]), iter(items_of(accounts.take(members[by_member, 1])))
-        pairs = zip(*(items_of(accounts.take(links[by_link, end])) for end in (1, 2)), strict=True)
+        (by_home, alert_counts), (by_member, member_counts) = (_grouped(it, numbers) for it in (homes, members[:, 0]))
+        rules = iter(shared_items_of(alerts.column("rule").take(filed[by_home])))
+        names = iter(items_of(accounts.take(members[by_member, 1])))
         handles = whole[numbers, shelf.HANDLES : shelf.KEYS] * (
             np.arange(shelf.KEPT) < whole[numbers, shelf.RING_COUNT, None]
         )
-        fresh, supersedes = _filed_rings(alerts, handles[handles > 0] - 1), alerts.column("supersedes")[0].as_py()
-        columns = (
-            numbers,
-            handles,
-            whole[numbers, shelf.FIRST],
-            whole[numbers, shelf.LAST],
-            reals[numbers, shelf.LARGEST],
-        )
-        for number, kept, first, last, largest, alert_count, member_count, link_count in zip(
-            *(column.tolist() for column in columns), alert_counts, member_counts, link_counts, strict=True
+        fresh, cases = _filed_rings(alerts, handles[handles > 0] - 1), [self._open[it] for it in numbers.tolist()]
+        columns = handles, whole[numbers, shelf.FIRST], whole[numbers, shelf.LAST], reals[numbers, shelf.LARGEST]
+        for case, kept, first, last, largest, alert_count, member_count in zip(
+            cases, *(column.tolist() for column in columns), alert_counts, member_counts, strict=True
         ):
-            case, new = self._open[number], list(islice(events, alert_count))
             case.first_us, case.last_us, case.largest = first, last, largest
             case.rings = [next(fresh) if handle > 0 else case.rings[-1 - handle] for handle in kept if handle]
             case.accounts += islice(names, member_count)
-            case.links += islice(pairs, link_count)
-            case.rules.update([event.rule for event in new])
-            _add_events(case, new, supersedes, is_follow_up)
+            case.rules.update(islice(rules, alert_count))
+            case.alert_count += alert_count
+        if not self._is_brief:
+            links = docket.links.view(3 * docket.link_count).reshape(-1, 3)
+            by_link, link_counts = _grouped(links[:, 0], numbers)
+            pairs = zip(*(items_of(accounts.take(links[by_link, end])) for end in (1, 2)), strict=True)
+            events, supersedes = _events(alerts, filed[by_home]), alerts.column("supersedes")[0].as_py()
+            for case, alert_count, link_count in zip(cases, alert_counts, link_counts, strict=True):
+                case.links += islice(pairs, link_count)
+                _add_events(case, list(islice(events, alert_count)), supersedes, is_follow_up)
         whole[numbers, shelf.HANDLES : shelf.KEYS] = -1 - np.arange(shelf.KEPT)
         docket.member_count = docket.link_count = 0
 

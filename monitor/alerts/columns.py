@@ -27,6 +27,13 @@ def items_of(column: Column) -> list[Any]:
     return items
 
 
+def shared_items_of(column: Column) -> list[Any]:
+    """For one with few distinct texts, of which there is then one object each."""
+    coded = column.dictionary_encode()
+    items: list[Any] = coded.dictionary.to_numpy(zero_copy_only=False)[coded.indices.to_numpy()].tolist()
+    return items
+
+
 def offsets_of(column: Column) -> NDArray[np.int64]:
     return np.frombuffer(column.buffers()[1], np.int64, len(column) + 1, 8 * column.offset)
 
@@ -56,6 +63,12 @@ def escaped(texts: Column) -> Column:
     if not bytes(bytes_of(texts)).translate(None, _UNESCAPED):
         return texts
     return pa.array([encode(text)[1:-1] for text in items_of(texts)], BYTES).view(TEXT)
+
+
+def numerals(numbers: Sequence[float]) -> Column:
+    """As JSON has them."""
+    listing = pa.array([encode(numbers)[1:-1]], BYTES)
+    return pc.split_pattern(listing, ",").values.view(TEXT)[: len(numbers)]
 
 
 def iso_times(microseconds: NDArray[np.int64]) -> Column:

@@ -1,18 +1,19 @@
 """Stored cases as they are published, with their scores explained. Many at once take far less time each."""
 
 from collections.abc import Sequence
-from itertools import islice
+from itertools import accumulate, islice
 
 import msgspec
+import numpy as np
 
 from monitor.alerts.cases import CaseFile, FiledRing
+from monitor.alerts.columns import iso_times, items_of
 from monitor.alerts.reasons import explain
 from monitor.alerts.records import Case, CaseSummary, Reason, decode_case, encode
 from monitor.alerts.scoring import read_label
-from monitor.units import format_time
 
 
-def _summary(case: CaseFile, reasons: Sequence[Reason]) -> CaseSummary:
+def _summary(case: CaseFile, reasons: Sequence[Reason], first_time: str, last_time: str) -> CaseSummary:
     best = case.rings[0].ring
     return CaseSummary(
         id=case.id,
@@ -20,8 +21,8 @@ def _summary(case: CaseFile, reasons: Sequence[Reason]) -> CaseSummary:
         factors=case.factors,
         rules=sorted(case.rules),
         accounts=sorted(case.accounts),
-        first_time=format_time(case.first_us),
-        last_time=format_time(case.last_us),
+        first_time=first_time,
+        last_time=last_time,
         alert_count=case.alert_count,
         ring=best.accounts,
         amount=best.amount,
@@ -34,8 +35,13 @@ def _summary(case: CaseFile, reasons: Sequence[Reason]) -> CaseSummary:
     )
 
 
+def _summaries(cases: Sequence[CaseFile], reasons: Sequence[Sequence[Reason]]) -> list[CaseSummary]:
+    times = np.array([[case.first_us for case in cases], [case.last_us for case in cases]], np.int64)
+    return list(map(_summary, cases, reasons, *(items_of(iso_times(row)) for row in times)))
+
+
 def summaries(cases: Sequence[CaseFile]) -> list[CaseSummary]:
-    return list(map(_summary, cases, explain([case.rings[0] for case in cases])))
+    return _summaries(cases, explain([case.rings[0] for case in cases]))
 
 
 def _scored_ring(ring: FiledRing, reasons: Sequence[Reason]) -> bytes:
@@ -46,12 +52,11 @@ def _scored_ring(ring: FiledRing, reasons: Sequence[Reason]) -> bytes:
 def bodies(cases: Sequence[CaseFile]) -> list[bytes]:
     """The JSON of each as a `Case`."""
     rings = [ring for case in cases for ring in case.rings]
-    reasons, first, made = explain(rings), 0, []
-    scored = map(_scored_ring, rings, reasons)
-    for case in cases:
-        summary, own = encode(_summary(case, reasons[first])), b",".join(islice(scored, len(case.rings)))
-        made.append(b'%b,"rings":[%b],"events":%b}' % (summary[:-1], own, encode(case.events)))
-        first += len(case.rings)
+    reasons, made = explain(rings), []
+    scored, firsts = map(_scored_ring, rings, reasons), accumulate((len(case.rings) for case in cases), initial=0)
+    for case, summary in zip(cases, _summaries(cases, [reasons[at] for at in islice(firsts, len(cases))]), strict=True):
+        own = b",".join(islice(scored, len(case.rings)))
+        made.append(b'%b,"rings":[%b],"events":%b}' % (encode(summary)[:-1], own, encode(case.events)))
     return made
 
 

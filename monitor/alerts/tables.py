@@ -4,13 +4,18 @@ import csv
 import re
 import shutil
 from collections.abc import Callable, Iterable, Sequence
-from typing import TextIO
+from operator import attrgetter
+from typing import Any, TextIO
+
+import pyarrow.compute as pc
 
 from monitor.alerts.cases import WEIGHTS
+from monitor.alerts.columns import Column, column_of, items_of
 from monitor.alerts.records import CaseSummary
 from monitor.units import SECOND, format_duration, printable
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]")
+_PLAIN = "^([0-9A-Za-z][ !#-~]*)?$"  # needs no guard and no escape
 _CSV_FIELDS = ("first_time", "last_time", "alert_count", "amount", "asset", "returned_share", "duration_seconds")
 
 
@@ -27,15 +32,28 @@ def inert_writer(stream: TextIO) -> Callable[[Iterable[object]], object]:
     return lambda cells: writer.writerow(map(inert, cells))
 
 
+def _cells(values: Sequence[Any]) -> Column:
+    """As `inert_writer` writes them, for a column of texts or one of numbers. Either may have `None`."""
+    if not any(isinstance(value, str) for value in values):
+        return column_of(['""' if value is None else repr(value) for value in values])
+    texts = pc.fill_null(column_of(values), "")
+    is_doubtful = pc.invert(pc.match_substring_regex(texts, _PLAIN))
+    guarded = column_of([str(inert(text)).replace('"', '""') for text in items_of(texts.filter(is_doubtful))])
+    texts = pc.replace_with_mask(texts, is_doubtful, guarded)
+    return pc.binary_join_element_wise(*column_of(['"']), texts, *column_of(['"', ""]))
+
+
 def write_csv(cases: Sequence[CaseSummary], stream: TextIO) -> None:
-    write = inert_writer(stream)
-    has_values, factors = any(case.value for case in cases), [f"{name}_factor" for name in WEIGHTS]
-    write(["case", "score", *_CSV_FIELDS, "ring", "accounts", "rules", *factors, *["value"] * has_values, "why"])
-    for case in cases:
-        ring = " > ".join(case.ring + case.ring[:1])
-        cells = [case.id, case.score, *(getattr(case, name) for name in _CSV_FIELDS), ring]
-        cells += [" | ".join(case.accounts), " | ".join(case.rules), *(case.factors[name] for name in WEIGHTS)]
-        write([*cells, *[case.value] * has_values, case.why])
+    columns: dict[str, list[Any]] = {"case": [case.id for case in cases]}
+    columns |= {name: list(map(attrgetter(name), cases)) for name in ("score", *_CSV_FIELDS)}
+    columns["ring"] = [" > ".join(case.ring + case.ring[:1]) for case in cases]
+    columns |= {name: list(map(" | ".join, map(attrgetter(name), cases))) for name in ("accounts", "rules")}
+    columns |= {f"{name}_factor": [case.factors[name] for case in cases] for name in WEIGHTS}
+    columns |= {"value": [case.value for case in cases]} if any(case.value for case in cases) else {}
+    columns["why"] = [case.why for case in cases]
+    inert_writer(stream)(columns)
+    lines = pc.binary_join_element_wise(*map(_cells, columns.values()), *column_of([","]))
+    stream.write("\r\n".join([*items_of(lines), ""]))
 
 
 def write_table(cases: Sequence[CaseSummary], stream: TextIO) -> None:

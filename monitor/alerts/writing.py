@@ -11,7 +11,18 @@ import pyarrow as pa
 from detectors.streams import Findings
 from monitor.alerts._pen import script
 from monitor.alerts._pen.pages import Page
-from monitor.alerts.columns import BYTES, TEXT, Column, bytes_of, column_of, escaped, iso_times, items_of, offsets_of
+from monitor.alerts.columns import (
+    BYTES,
+    TEXT,
+    Column,
+    bytes_of,
+    column_of,
+    escaped,
+    iso_times,
+    items_of,
+    numerals,
+    offsets_of,
+)
 from monitor.alerts.facts import Reals, Size
 from monitor.alerts.payments import Payments
 from monitor.alerts.records import encode
@@ -38,16 +49,13 @@ def _column(page: Page, kind: object) -> Column:
     return pa.Array.from_buffers(kind, page.count, [None, pa.py_buffer(page.offsets.read(page.count + 1)), data])
 
 
-def _numerals(values: Reals) -> Column:
-    text = np.frombuffer(encode(values.tolist()), np.uint8)[1:]
-    is_end = (text == ord(",")) | (text == ord("]"))
-    offsets = np.append(0, np.flatnonzero(is_end) - np.arange(max(len(values), 1)))
-    return pa.Array.from_buffers(TEXT, len(values), [None, pa.py_buffer(offsets), pa.py_buffer(text[~is_end])])
-
-
 def _hash(keys: Page, ids: Page) -> Column:
     """Each key is the JSON of what `columns.digest` would be given."""
-    hashes = b"".join([blake2b(key, digest_size=_ID_BYTES).digest() for key in items_of(_column(keys, BYTES))])
+    hashes, blank = bytearray(), blake2b(digest_size=_ID_BYTES)
+    for key in items_of(_column(keys, BYTES)):
+        hasher = blank.copy()  # a third sooner than a new one
+        hasher.update(key)
+        hashes += hasher.digest()
     ids.count, ids.size = keys.count, 2 * len(hashes)
     ids.offsets.assign(2 * _ID_BYTES * np.arange(ids.count + 1))
     ids.data.assign(np.frombuffer(hashes.hex().encode(), np.uint8))
@@ -57,8 +65,8 @@ def _hash(keys: Page, ids: Page) -> Column:
 def _lay_out_texts(it: script.Script, payments: Payments, figures: Reals, endings: Sequence[str]) -> None:
     """`endings` are the rules and then the end of a line."""
     names = payments.source, payments.target, payments.id, payments.amount, payments.asset, payments.vertex
-    others = payments.value, payments.kept, iso_times(payments.time), _numerals(figures.ravel()), column_of(endings)
-    texts = pa.concat_arrays([_PHRASES, escaped(pa.concat_arrays(names)), *others])
+    others = payments.value, payments.kept, iso_times(payments.time), numerals(figures.ravel().tolist())
+    texts = pa.concat_arrays([_PHRASES, *map(escaped, names), *others, column_of(endings)])
     it.texts.offsets.assign(offsets_of(texts))
     it.texts.data.assign(np.frombuffer(bytes_of(texts), np.uint8))
     sizes = [len(payments.time)] * script.DURATION + [figures.shape[1]] * len(figures)

@@ -99,7 +99,7 @@ def scan(args: Namespace) -> None:
                 yield some
 
     if args.cases or args.report:
-        cases = ranked_cases(alerts(), grouping)
+        cases = ranked_cases(alerts(), grouping, is_brief=not args.report and args.cases != "json")
         if args.report:
             write_report(Path(args.report), cases, title_of(args), file.payments, file.rejected.total())
             note(f"wrote {len(cases):,} cases to {args.report}")

@@ -1,6 +1,7 @@
 """Stored cases, as filing needs them."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from itertools import chain
 
@@ -37,16 +38,20 @@ def _insert(desk: Desk, into: str, rows: Sequence[tuple[object, ...]], on_confli
         desk.rows(f"INSERT INTO {into} VALUES {marks} ON CONFLICT (number) DO UPDATE SET {on_conflict}", *chain(*some))
 
 
-def save(desk: Desk, cases: Collection[CaseFile]) -> None:
+def _packed(cases: Iterable[tuple[int, CaseFile]]) -> list[tuple[int, bytes]]:
+    return [(number, compressed(msgspec.msgpack.encode(case))) for number, case in cases]
+
+
+def save(desk: Desk, cases: Collection[CaseFile], tags: Iterable[tuple[int, int]] = ()) -> None:
+    """Many are packed on another thread, while the database takes their rows and `tags`."""
     ordered = sorted((case_number(case.id), case) for case in cases)
-    _insert(
-        desk,
-        "cases (number, id, score, first_time, last_time, rules)",
-        [(number, it.id, it.score, it.first_us, it.last_us, rule_tags(*it.rules)) for number, it in ordered],
-        ", ".join(f"{name} = excluded.{name}" for name in ("score", "first_time", "last_time", "rules")),
-    )
-    bodies = [(number, compressed(msgspec.msgpack.encode(case))) for number, case in ordered]
-    _insert(desk, "case_files", bodies, "body = excluded.body")
+    rows = [(number, it.id, it.score, it.first_us, it.last_us, rule_tags(*it.rules)) for number, it in ordered]
+    with ThreadPoolExecutor(1, "cases") as thread:
+        packing = thread.submit(_packed, ordered) if len(ordered) > _INSERTED_AT_ONCE else None
+        tag(desk, tags)
+        changes = ", ".join(f"{name} = excluded.{name}" for name in ("score", "first_time", "last_time", "rules"))
+        _insert(desk, "cases (number, id, score, first_time, last_time, rules)", rows, changes)
+    _insert(desk, "case_files", packing.result() if packing else _packed(ordered), "body = excluded.body")
 
 
 def tag(desk: Desk, tags: Iterable[tuple[int, int]]) -> None:

@@ -84,9 +84,8 @@ class Filing:
         """Returns whether anything had changed."""
         changed, self._changed = self._changed, {}
         if changed:
-            cases.save(self._desk, changed.values())
             tags, self._tags = np.concatenate(self._tags, axis=1), []
-            cases.tag(self._desk, zip(*tags[:, np.lexsort(tags[::-1])].tolist(), strict=True))
+            cases.save(self._desk, changed.values(), zip(*tags[:, np.lexsort(tags[::-1])].tolist(), strict=True))
             verdicts.review_dismissed(self._desk, changed, self._largest)
             self._recent = self._recent[-1:]
         return bool(changed)

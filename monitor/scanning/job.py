@@ -159,9 +159,9 @@ def judged(name: str, batches: Iterable[Findings], scoring: Scoring) -> Iterator
     return (it[1:] for it in chain(ready, builder.drain()))
 
 
-def ranked_cases(batches: Iterable[Alerts], grouping: Grouping) -> list[CaseFile]:
+def ranked_cases(batches: Iterable[Alerts], grouping: Grouping, is_brief: bool = False) -> list[CaseFile]:
     """From alerts in event order."""
-    book, cases = CaseBook(grouping), list[CaseFile]()
+    book, cases = CaseBook(grouping, is_brief=is_brief), list[CaseFile]()
     for alerts in batches:
         book.file(alerts, times := alerts.numbers("time"))
         cases += book.close_idle(int(times[-1]))

@@ -72,7 +72,7 @@ def test_parts_that_were_saved_at_different_times_restore_it_exactly(most_bytes)
     for part in rng.sample(range(PARTS), PARTS):
         past.learn(columns[past.rows : past.rows + rng.randrange(400)], None)
         saved.append((part, past.rows, past.save(part)))
-    restored, reached = Past(most_bytes), past.rows
+    restored, reached = Past(most_bytes, is_steady=True), past.rows
     for it in saved:
         restored.load(*it)
     restored.rows = saved[0][1]
