@@ -12,7 +12,7 @@ from detectors._stream.probe import Probe, gather
 from detectors._stream.rule import Task
 from detectors._stream.window import Window, bundle_of, serial_of
 
-_TURN, _ENDS, _ASSET, _SINCE, _UNTIL, _SPENT, _DUE, _AT, _COUNT, _FIELDS = range(10)
+_ENDS, _ASSET, _SINCE, _UNTIL, _SPENT, _DUE, _AT, _COUNT, _FIELDS = range(9)
 _ROWS = 64
 _MOST_SLOTS = 1 << 20
 _STRETCH = 4  # so many make a rule's window
@@ -23,7 +23,7 @@ class Encores(Struct):
     rows: Int64s  # by a hash of the two accounts
     slots: Int32s
     top: int
-    turn: int  # of the latest row
+    turn: int  # for which the rows hold
 
 
 @inline
@@ -36,7 +36,6 @@ def _covers(window: Window, task: Task, encores: Encores, row: int, trigger: int
     rows = encores.rows
     return (
         encores.turn == task.turn
-        and rows[row + _TURN] == task.turn
         and rows[row + _ENDS] == window.source[trigger] << 32 | window.target[trigger]
         and rows[row + _ASSET] == window.asset[trigger] * task.same_asset
         and rows[row + _SINCE] <= window.time[trigger] <= rows[row + _UNTIL]
@@ -68,9 +67,9 @@ def note_costly(
     if encores.turn != task.turn or encores.top > _MOST_SLOTS:
         encores.turn, encores.top = task.turn, 0
         for at in range(0, _ROWS * _FIELDS, _FIELDS):
-            rows[at + _TURN] = 0
+            rows[at + _ENDS] = 0
     if not _covers(window, task, encores, row, trigger):
-        rows[row + _TURN], rows[row + _ENDS] = task.turn, window.source[trigger] << 32 | window.target[trigger]
+        rows[row + _ENDS] = window.source[trigger] << 32 | window.target[trigger]
         rows[row + _ASSET], rows[row + _COUNT] = window.asset[trigger] * task.same_asset, -1
         rows[row + _SINCE], rows[row + _UNTIL] = time, time + task.window // _STRETCH + 1
         rows[row + _SPENT], rows[row + _DUE] = 0, 3 * cost
