@@ -17,7 +17,6 @@ from detectors._stream.window import IN, LEVELS_AT_ONCE, NEVER, Window, entry_sl
 
 _LEAST_CELLS, _MOST_CELLS = 1 << 12, 1 << 17
 _WORDS_PER_CELL = 12  # of links; then all are forgotten
-_STEP_EFFORT = 8
 _SERIAL, _LINKS, _NUMBER, _CELL = range(4)
 _ENTRY, _FIRST_LINK, _BEHIND, _AHEAD, _LAST_STEP, _NODE = range(6)
 
@@ -41,7 +40,7 @@ class Tracer(Struct):
     numbered: int
     steps: Int64s  # each is the node that it came from, and its entry or later the step before it to the same node
     step_count: int
-    effort: int  # in the steps of a search
+    tried: int  # links, with those that their sketches ruled out
     queue: Int32s  # the nodes that the start leads to
     queued: int
 
@@ -115,7 +114,7 @@ def _take_steps(window: Window, task: Task, tracer: Tracer, trigger: int, first:
             prefetch_sketch(window, entry_slot(links[at]))
             count += 2 * ((links[at] >> 32 != goal) & ((hops < task.max_hops) | (links[at] >> 32 == start)))
     (one, other), kept = places_of(window, start), tracer.step_count
-    tracer.effort += _STEP_EFFORT * (count - kept)
+    tracer.tried += (count - kept) // 2
     for step in range(kept, count, 2):
         entry, time = links[steps[step + 1]], links[steps[step + 1] + 1]
         steps[kept], steps[kept + 1] = steps[step], entry
@@ -180,7 +179,7 @@ def trace(window: Window, task: Task, tracer: Tracer, picks: Picks, trigger: int
         _forget(tracer, is_full)
     tracer.changes, tracer.numbered = changes, tracer.numbered + tracer.size
     tracer.size, tracer.step_count, tracer.queued, picks.count, first = _NODE, 2, 0, 0, 0
-    nodes[_ENTRY], nodes[_FIRST_LINK], tracer.effort = trigger, -1, 0
+    nodes[_ENTRY], nodes[_FIRST_LINK], tracer.tried = trigger, -1, 0
     for hops in range(1, task.max_hops + 1):
         first_step = tracer.step_count
         if not _take_steps(window, task, tracer, trigger, first, hops):

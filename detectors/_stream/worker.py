@@ -14,16 +14,16 @@ from detectors._search.state import LOCKS, READ_TARJAN, spare_frame, split
 from detectors._search.tally import BEST, COUNT, LIST, Tally, make_room
 from detectors._stream.abridging import Abridger, abridge, recount, unbundle
 from detectors._stream.batch import PARTITION_BITS
-from detectors._stream.chase import Chase, chase_amounts
 from detectors._stream.claims import GROUP, Claim, claim_group, halve
 from detectors._stream.encores import Encores, note_costly, recall_picks
 from detectors._stream.picks import Labels, Picks, append, label_picks, narrow_by_distance, sort_unique
 from detectors._stream.probe import Probe, gather
+from detectors._stream.pursuit import Pursuit, pursue
 from detectors._stream.report import Report, write_record
 from detectors._stream.reuse import Reuse, consider, may_reuse, run_reuse
 from detectors._stream.rule import Task
 from detectors._stream.sieve import Sieve, applies, first_in_reach, sift
-from detectors._stream.tracer import Tracer, prefetch_links, trace
+from detectors._stream.tracer import prefetch_links
 from detectors._stream.union import Union, open_union
 from detectors._stream.window import NEVER, Window, serial_of, slot_of
 
@@ -32,7 +32,7 @@ ADAPTIVE, ALWAYS_PROBE, PREFER_SIEVE = range(3)
 _PROBE_STEP_COST = 8  # in passes of the sieve over one transaction, as measured on the benchmark streams
 _SORTING_ALLOWANCE = 2_000_000
 _COSTLY_SHARE = 8  # of the steps that make a hub: such a gathering may be worth an encore
-_PICK_STEPS = 16  # to label, narrow and sort one
+_EFFORT_STEPS = 16  # as most of those miss the cache
 
 
 class State(Struct):
@@ -43,8 +43,7 @@ class State(Struct):
     probe: Probe
     encores: Encores
     sieve: Sieve
-    tracer: Tracer
-    chase: Chase
+    pursuit: Pursuit
     abridger: Abridger
     reuse: Reuse
     picks: Picks  # the trigger's, in event order and with the trigger among them
@@ -73,7 +72,7 @@ def _take_group(window: Window, task: Task, state: State) -> bool:
         return False
     first, end = claim.first, claim.end
     state.steps += GROUP >> 2
-    if claim.pending and state.gathering != ALWAYS_PROBE and not task.ratio.scale and applies(window, task, end):
+    if claim.pending and state.gathering != ALWAYS_PROBE and applies(window, task, end):
         reach = first_in_reach(window, task, first)
         cost = (end - reach) * (3 if task.temporal else 4 + 3 * task.max_hops)
         cost += window.bundles.payments * GROUP  # it would deal them out to each trigger
@@ -124,12 +123,10 @@ def _probe(window: Window, task: Task, state: State, trigger: int) -> tuple[bool
 @routine
 def _gather_picks(window: Window, task: Task, state: State, trigger: int) -> None:
     picks, labels = state.picks, state.labels
-    if task.ratio.scale and not window.is_late[trigger] and trace(window, task, state.tracer, picks, trigger):
-        met, steps = picks.count > 0, state.tracer.step_count // 2 + _PICK_STEPS * picks.count
-        state.steps += state.tracer.effort
-    elif task.ratio.scale:
-        met, steps = chase_amounts(window, task, state.chase, labels, picks, trigger), state.chase.steps
-        steps += _PICK_STEPS * picks.count * met
+    if task.ratio.scale:
+        met, steps = pursue(window, task, state.pursuit, labels, picks, trigger)
+        state.steps += _EFFORT_STEPS * state.pursuit.effort
+        state.probe.steps += state.pursuit.spared_in
     else:
         met, steps = _probe(window, task, state, trigger)
     state.steps += 4 * steps
@@ -141,7 +138,7 @@ def _gather_picks(window: Window, task: Task, state: State, trigger: int) -> Non
     if not task.ratio.scale or window.is_late[trigger]:
         label_picks(window, picks, labels, trigger)
         narrow_by_distance(picks, labels.count, task.max_hops)
-    state.probe.steps += 2 * picks.count
+    state.probe.steps += 2 * picks.count * (not task.ratio.scale)
     append(picks, trigger)
     sort_unique(window, picks)
 
@@ -159,7 +156,7 @@ def _take_trigger(window: Window, task: Task, state: State) -> None:
         return
     if task.same_asset and window.asset[trigger] and uses(window.assets, window.asset[trigger]) < 2:
         return
-    if not state.sifted:
+    if not state.sifted or (task.ratio.scale and sieve.counts[bit]):  # there it only rules out
         _gather_picks(window, task, state, trigger)
     elif sieve.counts[bit]:
         count, start = sieve.counts[bit], sieve.starts[bit]
