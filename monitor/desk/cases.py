@@ -94,7 +94,8 @@ def delete(desk: Desk, numbers: list[int]) -> None:
             desk.rows(f"DELETE FROM {table} WHERE number IN {listing}")
 
 
-def expire(desk: Desk, before: int) -> None:
-    """One that somebody has worked on stays."""
+def expire(desk: Desk, before: int) -> bool:
+    """Delete some, and return whether there may be more. One that somebody has worked on stays."""
     query = "SELECT number FROM cases WHERE last_time < ? AND version = 0 LIMIT ?"
-    delete(desk, [number for (number,) in desk.rows(query, before, _EXPIRED_AT_ONCE)])
+    delete(desk, old := [number for (number,) in desk.rows(query, before, _EXPIRED_AT_ONCE)])
+    return len(old) == _EXPIRED_AT_ONCE

@@ -34,6 +34,7 @@ from monitor.units import SECOND
 RELOADED = ("rules", "owners_file", "rates_file", "sweep")
 
 _ARRIVALS = "arrivals"
+_MUCH_DELETED = 2000  # rows: then there may be more
 
 
 class _Origin(NamedTuple):
@@ -50,7 +51,7 @@ class Engine:
         self.memory = MemoryCap(settings.stream, metrics, health)
         self._database, self._metrics, self._health, self._is_searching = database, metrics, health, False
         self._place = notes.number(database, _ARRIVALS, 1)  # of the next row to come, among all that ever have
-        self.settled_time = -NEVER
+        self.settled_time, self._changes_tidied = -NEVER, 0
         self._builder = Builder[_Origin]()
         self._windows = Windows(database, settings, crew, metrics, self._heartbeat)
         self._rejects, self._backlog = (
@@ -181,9 +182,17 @@ class Engine:
         self.memory.enforce(self._windows.streams)
 
     def do_chores(self, receipts: Mapping[str, Receipt]) -> None:
+        """Tidying deletes a little at a time. In a flood it goes on, until it has matched what was written."""
+        database, unmatched = self._database, self._database.total_changes - self._changes_tidied
         with self.committing():
-            self._tidy()
+            while True:
+                before = database.total_changes
+                self._tidy()
+                unmatched -= (deleted := database.total_changes - before)
+                if unmatched <= 0 or deleted < _MUCH_DELETED:
+                    break
             self._acknowledge(receipts)
+        self._changes_tidied = database.total_changes
 
     def reload(self, settings: Settings) -> None:
         """Take over the rules, the owners and rates, the sweep, the scoring and the memory cap. The window stays."""

@@ -26,7 +26,7 @@ from monitor.store import notes, outbox, unfiled
 from monitor.store.database import Database, connect, transaction
 
 _COMPONENT = "cases database"
-_AT_ONCE = 4000
+_AT_ONCE, _MOST_EXPIRIES = 4000, 5
 _REST_SECONDS, _RETRY_SECONDS, _TIDY_SECONDS, _HOLD_SECONDS = 0.2, 1, 5, 30
 
 
@@ -35,7 +35,7 @@ class Registrar:
 
     def __init__(self, engine: Engine, metrics: Metrics, health: Health, delivered: Callable[[], int]) -> None:
         self._engine, self._metrics, self._health, self._delivered = engine, metrics, health, delivered
-        self._stopping, self._tidied_at = threading.Event(), 0.0
+        self._stopping, self._tidied_at, self._filed = threading.Event(), 0.0, 0
         self.rounds = 0
         """That it has ended with nothing left to file, or in which it has failed."""
 
@@ -74,14 +74,17 @@ class Registrar:
             desk.many("UPDATE notices SET entry = ? WHERE id = ? AND holder = ?", rows)
 
     def _tidy(self, desk: SharedDesk) -> None:
-        if time.monotonic() - self._tidied_at > _TIDY_SECONDS:
+        """Before more can have been filed than this deletes."""
+        if time.monotonic() - self._tidied_at > _TIDY_SECONDS or self._filed >= _AT_ONCE:
             before = max(self._engine.settled_time - self._engine.settings.cases.retention, -NEVER)
             with desk.transaction():
-                cases.expire(desk, before)
+                for _ in range(_MOST_EXPIRIES):
+                    if not cases.expire(desk, before):
+                        break
                 desk.rows(
                     "DELETE FROM filed WHERE alert IN (SELECT alert FROM filed WHERE time < ? LIMIT 50000)", before
                 )
-            self._tidied_at = time.monotonic()
+            self._tidied_at, self._filed = time.monotonic(), 0
 
     def _work(self, desk: SharedDesk, database: Database, name: str) -> None:
         settings = self._engine.settings
@@ -96,6 +99,7 @@ class Registrar:
                     self._file(desk, filing, alerts)
                 with transaction(database):
                     unfiled.delete(database, keys)
+                self._filed += len(keys)
             self._pass_on_notices(desk, database, name)
             self._tidy(desk)
             self._health.report(_COMPONENT, None)
