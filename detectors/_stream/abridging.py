@@ -93,7 +93,7 @@ def unbundle(window: Window, task: Task, abridger: Abridger, picks: Picks, trigg
     # Many other picks make many rings, and counting each one afterwards is slower than a search that shares the work.
     least = window.bundles.least
     is_worthwhile = total > least // 32 * plain.count or total > 8 * least * abridger.count
-    is_abridged = is_worthwhile and total > max(plain.count, least // 8)
+    is_abridged = is_worthwhile and total > max(plain.count, least // 8) and not task.ratio.scale
     if are_all and not is_abridged:
         abridger.count = 0
         return steps

@@ -16,19 +16,19 @@ from detectors._stream.window import IN, LEVELS_AT_ONCE, OUT, PAGE_BITS, Window,
 ZERO, HIGHEST = -(1 << 28), 1 << 27
 """The levels of other amounts are between `-HIGHEST` and `HIGHEST`."""
 
-_PER_DOUBLING = 1 << 16
+PER_DOUBLING = 1 << 16
 
 
 def level_steps(low: int, high: int, scale: int) -> tuple[int, int]:
     """The least and the most by which a level can rise under a ratio."""
-    least, most = (round(_PER_DOUBLING * math.log2(it / scale)) if it else 0 for it in (low, high))
+    least, most = (round(PER_DOUBLING * math.log2(it / scale)) if it else 0 for it in (low, high))
     return least - 2 if low else 2 * ZERO, most + 2 if high else -HIGHEST
 
 
 @inline
 def level_of(words: Int64s, at: int, size: int) -> int:
     amount = approximate(words, at, size)
-    return int(min(math.floor(math.log(amount) * (_PER_DOUBLING / math.log(2))), HIGHEST)) if amount > 0 else ZERO
+    return int(min(math.floor(math.log(amount) * (PER_DOUBLING / math.log(2))), HIGHEST)) if amount > 0 else ZERO
 
 
 @inline

@@ -40,7 +40,7 @@ class Tracer(Struct):
     numbered: int
     steps: Int64s  # each is the node that it came from, and its entry or later the step before it to the same node
     step_count: int
-    tried: int  # links, with those that their sketches ruled out
+    tried: int  # links, with those that were ruled out
     queue: Int32s  # the nodes that the start leads to
     queued: int
 
@@ -105,16 +105,17 @@ def _take_steps(window: Window, task: Task, tracer: Tracer, trigger: int, first:
     for node in range(first, tracer.size, _NODE):
         at = nodes[node + _FIRST_LINK]
         at = at if at >= 0 else _make_links(window, task, tracer, entry_slot(nodes[node + _ENTRY]))
-        if at < 0 or count > task.traced_steps:
+        if at < 0 or 2 * tracer.tried > task.traced_steps:
             return False
         steps.reserve(count + 2 * tracer.most_links + 2)
+        top = at
         while links[at - 1] >= earliest:
             at -= 2
             steps[count], steps[count + 1] = node, at
             prefetch_sketch(window, entry_slot(links[at]))
             count += 2 * ((links[at] >> 32 != goal) & ((hops < task.max_hops) | (links[at] >> 32 == start)))
+        tracer.tried += (top - at) // 2
     (one, other), kept = places_of(window, start), tracer.step_count
-    tracer.tried += (count - kept) // 2
     for step in range(kept, count, 2):
         entry, time = links[steps[step + 1]], links[steps[step + 1] + 1]
         steps[kept], steps[kept + 1] = steps[step], entry

@@ -16,6 +16,7 @@ from detectors._stream.abridging import Abridger, abridge, recount, unbundle
 from detectors._stream.batch import PARTITION_BITS
 from detectors._stream.claims import GROUP, Claim, claim_group, halve
 from detectors._stream.encores import Encores, note_costly, recall_picks
+from detectors._stream.likeness import has_common_amount
 from detectors._stream.picks import Labels, Picks, append, label_picks, narrow_by_distance, sort_unique
 from detectors._stream.probe import Probe, gather
 from detectors._stream.pursuit import Pursuit, pursue
@@ -121,12 +122,11 @@ def _probe(window: Window, task: Task, state: State, trigger: int) -> tuple[bool
 
 
 @routine
-def _gather_picks(window: Window, task: Task, state: State, trigger: int) -> None:
+def _gather_picks(window: Window, task: Task, state: State, trigger: int, by_amounts: bool) -> None:
     picks, labels = state.picks, state.labels
-    if task.ratio.scale:
+    if by_amounts:
         met, steps = pursue(window, task, state.pursuit, labels, picks, trigger)
         state.steps += _EFFORT_STEPS * state.pursuit.effort
-        state.probe.steps += state.pursuit.spared_in
     else:
         met, steps = _probe(window, task, state, trigger)
     state.steps += 4 * steps
@@ -135,10 +135,10 @@ def _gather_picks(window: Window, task: Task, state: State, trigger: int) -> Non
         if steps > task.allowance:
             _conclude(window, task, state, True)
         return
-    if not task.ratio.scale or window.is_late[trigger]:
+    if not by_amounts or window.is_late[trigger]:
         label_picks(window, picks, labels, trigger)
         narrow_by_distance(picks, labels.count, task.max_hops)
-    state.probe.steps += 2 * picks.count * (not task.ratio.scale)
+    state.probe.steps += 2 * picks.count * (not by_amounts)
     append(picks, trigger)
     sort_unique(window, picks)
 
@@ -156,16 +156,19 @@ def _take_trigger(window: Window, task: Task, state: State) -> None:
         return
     if task.same_asset and window.asset[trigger] and uses(window.assets, window.asset[trigger]) < 2:
         return
-    if not state.sifted or (task.ratio.scale and sieve.counts[bit]):  # there it only rules out
-        _gather_picks(window, task, state, trigger)
-    elif sieve.counts[bit]:
+    if state.sifted and not sieve.counts[bit]:
+        return
+    by_amounts = task.ratio.scale != 0 and not has_common_amount(window, task, trigger)
+    if by_amounts or not state.sifted:
+        _gather_picks(window, task, state, trigger, by_amounts)
+    else:
         count, start = sieve.counts[bit], sieve.starts[bit]
         picks.slots.reserve(count + 1)
         for pick in range(count):
             picks.slots[pick] = sieve.picked[start + pick]
         picks.slots[count], picks.count = trigger, count + 1
     if picks.count:
-        if window.bundles.index.count and not task.ratio.scale:
+        if window.bundles.index.count and not by_amounts:
             steps = unbundle(window, task, state.abridger, picks, trigger, state.sifted)
             state.steps += steps
             state.probe.steps += steps >> 1 if not state.abridger.count else 0  # the sieve would have spared that

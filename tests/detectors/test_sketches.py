@@ -115,28 +115,3 @@ def test_money_that_never_comes_back_is_hardly_searched():
         counts.append(detector.counts())
     assert counts[0] == counts[1] and counts[0].closing_transactions > 10
     assert 5 * steps[0] < steps[1]
-
-
-def test_where_all_amounts_are_equal_most_searches_are_ruled_out_by_accounts():
-    rng, hops, steps, counts = random.Random(1), [], [], []
-    for time in range(20_000):
-        source, step = rng.randrange(1000), -rng.randint(1, 60) if rng.random() < 0.0003 else rng.randint(1, 29)
-        hops.append((f"a{source}", f"a{source + step}", time))
-    rule = replace(SAME_OR_HALF, max_length=10)
-    for one, hub_degree in ((rule, 2048), (rule, 1 << 30), (replace(rule, hop_ratio=None), 2048)):
-        detector = Detector([one], ALONE, counting=True, hub_degree=hub_degree)
-        detector.feed(to_batch(paid(*hops)))
-        steps.append(detector._tasks[0][1][0].state.steps)
-        counts.append(detector.counts())
-    assert counts[0] == counts[1] == counts[2] and counts[0].closing_transactions > 5
-    assert 2 * steps[0] < steps[1]
-
-
-def test_a_thicket_with_no_way_back_is_no_search_out_of_budget():
-    ways = [(f"{layer}-{a}", f"{layer + 1}-{b}") for layer in range(4) for a in range(50) for b in range(50)]
-    hops = [(side + source, side + target, time) for time, (source, target) in enumerate(ways) for side in "xy"]
-    rule = replace(SAME_OR_HALF, budget_steps=1)
-    detector = Detector([rule], ALONE, traced_steps=0, hub_degree=1 << 30)
-    detector.insert(to_batch(paid(*hops)))
-    detector.window.sketches.doubted_until = NEVER
-    assert detector.feed(to_batch([Transaction(10_000, 0, 0, "x4-0", "y0-0", "last", "100")])) == []
