@@ -27,7 +27,6 @@ BYTE_POINTER = ir.IntType(8).as_pointer()
 _INT = ir.IntType(32)
 HUGE_BYTES = 4 << 20
 _DOUBLED_BELOW = 1 << 14
-_COPIED_BYTES = 64 << 10, 32 << 20
 
 
 class VectorType(types.Type):
@@ -182,16 +181,6 @@ def _ask_for_huge_pages(builder: Any, items: Any, size: Any) -> None:
             _call(builder, "madvise", _INT, builder.inttoptr(start, BYTE_POINTER), length, _INT(mmap.MADV_HUGEPAGE))
 
 
-def _with_room(builder: Any, size: Any) -> Any:
-    """The next power of four, for sizes that realloc would copy. What is not touched of it costs no memory."""
-    bits = builder.and_(builder.sub(WORD(65), builder.ctlz(size, cgutils.true_bit)), WORD(-2))
-    least, most = (WORD(it) for it in _COPIED_BYTES)
-    room = builder.shl(WORD(1), bits)
-    room = builder.select(builder.icmp_signed("<", room, most), room, most)
-    is_copied = builder.and_(builder.icmp_signed(">", size, least), builder.icmp_signed("<", size, most))
-    return builder.select(is_copied, room, size)
-
-
 def _grow_function(module: Any) -> Any:
     """`grow(vector, count, item_size)`, true on success. A large one grows by only an eighth, as realloc
     then remaps it instead of copying."""
@@ -213,7 +202,7 @@ def _grow_function(module: Any) -> Any:
     held = builder.mul(builder.load(word_pointer(builder, vector, 1)), item_size)
     size = builder.add(builder.mul(count, item_size), WORD(PADDING_BYTES))
     address = builder.bitcast(vector, BYTE_POINTER.as_pointer())
-    items = _call(builder, "realloc", BYTE_POINTER, builder.load(address), _with_room(builder, size))
+    items = _call(builder, "realloc", BYTE_POINTER, builder.load(address), size)
     with builder.if_then(cgutils.is_null(builder, items)):
         builder.ret(cgutils.false_bit)
     _ask_for_huge_pages(builder, items, size)
