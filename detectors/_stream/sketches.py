@@ -90,13 +90,14 @@ def _pass_on(window: Window, late: int) -> None:
         slot = stack[count]
         (head, at), bundle = span(window, window.target[slot], OUT), first_bundle(window, window.target[slot], OUT)
         low, high = levels_next_to(sketches.ratio, OUT, window.level[slot])
+        is_by_time = True  # a bundle is by arrival: only one that came in order has nothing later before it
         while steps <= sketches.most:
             at, steps = at - 1, steps + 1
             later = entry_slot(window.entries.words[at]) if at >= head else 0
-            if not later or window.time[later] < window.time[slot]:
+            if not later or (window.time[later] < window.time[slot] and (is_by_time or not window.is_late[later])):
                 if not bundle:
                     break
-                (head, at), bundle = members(window, bundle), next_bundle(window, bundle, OUT)
+                (head, at), bundle, is_by_time = members(window, bundle), next_bundle(window, bundle, OUT), False
             elif low <= window.levels[at] <= high and _counts(window, later):
                 fade = _fade(window, slot, later, serial_of(window, late))
                 stack[count] = later

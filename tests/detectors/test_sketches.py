@@ -95,6 +95,13 @@ def test_a_late_payment_reaches_all_that_its_target_has_paid_since(sizes):
     assert finding.cycle_count == 1
 
 
+def test_a_late_payment_reaches_those_of_a_bundle_whose_last_came_later_still():
+    busy = [("b", "c", time) for time in range(12, 50)]
+    arrivals = paid(("b", "c", 10), ("c", "d", 11), *busy, ("b", "c", 3), ("a", "b", 5), ("d", "a", 60))
+    detector = Detector([SAME_OR_HALF], ALONE, lateness_us=100, bundle_size=2)
+    assert [it.cycle_count for arrival in arrivals for it in detector.feed(to_batch([arrival]))] == [1]
+
+
 def test_a_payment_with_very_many_before_it_may_stem_from_the_last():
     arrivals = paid(*[(f"s{time % 2}", "b", time) for time in range(250)], ("a", "b", 250), ("b", "a", 251))
     [finding] = Detector([SAME_OR_HALF], ALONE).feed(to_batch(arrivals))
