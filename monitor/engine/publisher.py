@@ -18,7 +18,7 @@ from monitor.store import notes, outbox, sweeps, unfiled
 from monitor.store.database import Database
 
 _FILED_AT_ONCE = 10_000
-_FEW = 64  # so few alerts wait for the next chores, to be filed together, if such come often
+_FEW = 16  # fewer alerts wait to be filed together, if such come often; more would hold up the next batch
 _OFTEN = 4  # times between two chores
 _REACHED = "cases reached"
 

@@ -28,9 +28,10 @@ _OLDEST_SQLITE = (3, 24)  # for upserts
 
 
 class Database(sqlite3.Connection):
-    """It refuses to write, except inside `transaction`."""
+    """It may write only inside `transaction`. Before its first it cannot, and later the next one would fail."""
 
     state_dir: Path
+    changes_under_lock: int | None = None
 
 
 class DamagedError(Exception):
@@ -132,13 +133,16 @@ def connect(state_dir: Path) -> Database:
 def _sole_writer(database: Database) -> Iterator[None]:
     """SQLite's own lock ends before the checkpoint that follows a commit. Up to version 3.51.2, another connection's
     commit at that moment can corrupt the file, so this lock covers both."""
-    with (database.state_dir / "write.lock").open("a") as lock:
+    if database.changes_under_lock is None:
+        database.execute("PRAGMA query_only = OFF")  # for good, as each change makes SQLite parse all statements anew
+    elif database.changes_under_lock != database.total_changes:
+        raise RuntimeError("the store was written outside a transaction")
+    with (database.state_dir / "write.lock").open("ab", buffering=0) as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        database.execute("PRAGMA query_only = OFF")
         try:
             yield
         finally:
-            database.execute("PRAGMA query_only = ON")
+            database.changes_under_lock = database.total_changes
 
 
 @contextlib.contextmanager

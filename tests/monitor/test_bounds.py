@@ -1,6 +1,7 @@
 """Nothing grows without bound or stays stuck: memory, parked searches, stops, starts and backups."""
 
 import asyncio
+import contextlib
 import json
 import shutil
 import sqlite3
@@ -136,8 +137,11 @@ def test_systemd_is_asked_to_wait_only_while_a_start_makes_progress(monkeypatch)
 
 def test_an_sqlite_that_is_too_old_is_refused_and_nothing_is_written_outside_the_writers_lock(tmp_path, monkeypatch):
     database = open_for_daemon(tmp_path, "source")
-    with pytest.raises(sqlite3.OperationalError, match="readonly"):
-        database.execute("DELETE FROM meta")
+    with contextlib.closing(connect(tmp_path)) as reader, pytest.raises(sqlite3.OperationalError, match="readonly"):
+        reader.execute("DELETE FROM meta")
+    database.execute("DELETE FROM meta")
+    with pytest.raises(RuntimeError, match="outside a transaction"), transaction(database):
+        pass
     database.close()
     monkeypatch.setattr(sqlite3, "sqlite_version_info", (3, 22, 0))
     with pytest.raises(UsageError, match=r"needs 3\.24 or later"):
