@@ -5,6 +5,7 @@ They are rounded, so they only rule transactions out. The search compares the di
 
 import math
 
+from detectors._native.integers import LANES, shift_right, within
 from detectors._native.jit import inline, kernel
 from detectors._native.memory import Int64s
 from detectors._native.tables import word_count
@@ -36,6 +37,21 @@ def levels_next_to(ratio: Ratio, way: int, level: int) -> tuple[int, int]:
     """Those that can follow a level, or going `IN`, precede it."""
     low, high = (ratio.least_rise, ratio.most_rise) if way == OUT else (-ratio.most_rise, -ratio.least_rise)
     return (ZERO, max(ZERO + high, ZERO)) if level == ZERO else (level + low, level + high)
+
+
+@inline
+def fitting_entries(window: Window, first: int, tail: int, low: int, high: int) -> int:
+    """A bit for each of the next `LEVELS_AT_ONCE` entries of a list whose level is in a range."""
+    fitting = 0
+    for lane in range(0, LEVELS_AT_ONCE, LANES):
+        fitting |= within(window.levels, first + lane, low, high) << lane
+    return fitting & shift_right(-1, max(first + LEVELS_AT_ONCE - tail, 0))
+
+
+@inline
+def prefetch_levels(window: Window, head: int) -> None:
+    for ahead in range(head, head + LEVELS_AT_ONCE, LANES):
+        window.levels.prefetch(ahead)
 
 
 @inline

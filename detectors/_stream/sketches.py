@@ -5,11 +5,11 @@ and takes over the faded sketches of all that it can follow. So most triggers ne
 leaves out what cannot lead back to the start. A sketch may claim too much, never too little. The rules share one set.
 """
 
-from detectors._native.integers import BLENDED, LANES, blend, lowest_bit, put_word, shift_right, within
+from detectors._native.integers import BLENDED, blend, lowest_bit, put_word
 from detectors._native.jit import inline, kernel, routine
 from detectors._native.tables import code_of
 from detectors._stream.bundles import first_bundle, members, next_bundle
-from detectors._stream.levels import levels_next_to
+from detectors._stream.levels import fitting_entries, levels_next_to, prefetch_levels
 from detectors._stream.window import (
     IN,
     LEVELS_AT_ONCE,
@@ -116,10 +116,7 @@ def _find_links(window: Window, slot: int, count: int) -> int:
     sketches.links.reserve(count + tail - head)
     most = count + _MOST_LINKS
     for first in range(head, tail if low <= high else head, LEVELS_AT_ONCE):
-        fitting = 0
-        for lane in range(0, LEVELS_AT_ONCE, LANES):
-            fitting |= within(window.levels, first + lane, low, high) << lane
-        fitting &= shift_right(-1, max(first + LEVELS_AT_ONCE - tail, 0))
+        fitting = fitting_entries(window, first, tail, low, high)
         while fitting:
             at = sketches.links[count] = first + lowest_bit(fitting)
             window.entries.words.prefetch(at)
@@ -136,9 +133,7 @@ def sketch_run(window: Window, first: int, end: int) -> None:
     sketches.bytes.reserve(((window.page_count + 1) << PAGE_BITS) * SKETCH_BYTES)
     ends.reserve(end - first)
     for serial in range(first, end):
-        head, _ = span(window, window.source[slot_of(window, serial)], IN)
-        for ahead in range(head, head + LEVELS_AT_ONCE, LANES):
-            window.levels.prefetch(ahead)
+        prefetch_levels(window, span(window, window.source[slot_of(window, serial)], IN)[0])
     for serial in range(first, end):
         slot = slot_of(window, serial)
         found = _find_links(window, slot, count) if _counts(window, slot) else count

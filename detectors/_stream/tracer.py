@@ -5,11 +5,11 @@ scanned once and not by each. A link is taken only if its sketch may have the st
 hub, a bundle or in a thicket, the chase takes over.
 """
 
-from detectors._native.integers import LANES, lowest_bit, shift_right, within
+from detectors._native.integers import LANES, lowest_bit
 from detectors._native.jit import inline, routine
 from detectors._native.memory import Int32s, Int64s, Struct
 from detectors._stream.bundles import first_bundle
-from detectors._stream.levels import levels_next_to
+from detectors._stream.levels import fitting_entries, levels_next_to, prefetch_levels
 from detectors._stream.picks import Picks, append
 from detectors._stream.rule import Task
 from detectors._stream.sketches import may_stem_from, places_of, prefetch_sketch
@@ -57,8 +57,7 @@ def _cell_of(window: Window, tracer: Tracer, slot: int) -> int:
 def prefetch_links(window: Window, slot: int) -> None:
     """What making them will read."""
     head, _ = span(window, window.source[slot], IN)
-    for ahead in range(head, head + LEVELS_AT_ONCE, LANES):
-        window.levels.prefetch(ahead)
+    prefetch_levels(window, head)
     for ahead in range(head, head + 2 * LANES, LANES // 2):
         window.entries.words.prefetch(ahead)
 
@@ -75,10 +74,7 @@ def _make_links(window: Window, task: Task, tracer: Tracer, slot: int) -> int:
     tracer.links[top - 1] = -2 * NEVER
     end = top
     for first in range(head, tail if low <= high else head, LEVELS_AT_ONCE):
-        fitting = 0
-        for lane in range(0, LEVELS_AT_ONCE, LANES):
-            fitting |= within(window.levels, first + lane, low, high) << lane
-        fitting &= shift_right(-1, max(first + LEVELS_AT_ONCE - tail, 0))
+        fitting = fitting_entries(window, first, tail, low, high)
         while fitting:
             tracer.links[end] = window.entries.words[first + lowest_bit(fitting)]
             fitting, end = fitting & (fitting - 1), end + 2

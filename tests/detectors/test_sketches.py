@@ -50,15 +50,28 @@ def ratio_rule(rng, window):
     )
 
 
+def with_busy_pairs(rng, stream, window):
+    """Some hops are also paid often before and after, mostly in amounts that fit no chain."""
+    more = [
+        hop._replace(time=hop.time + rng.randint(-window, window // 4), amount=rng.choice(["7"] * 9 + [hop.amount]))
+        for hop in rng.sample(stream, 25)
+        for _ in range(rng.randint(4, 9))
+    ]
+    return sorted(stream + [it._replace(id=f"b{n}", position=n << 16 | 1) for n, it in enumerate(more)])
+
+
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("disorder", [0, 0.3, 2])
-def test_no_cycle_is_ruled_out_whatever_comes_late(seed, disorder):
+@pytest.mark.parametrize(("disorder", "is_busy"), [(0, False), (0.3, False), (2, False), (0.5, True), (2, True)])
+def test_no_cycle_is_ruled_out_whatever_comes_late(seed, disorder, is_busy):
     rng, found = random.Random(seed), 0
     for _ in range(12):
         window = rng.choice([252, 253, 254, 506, 1011, 86_400 * 10**6])
         rules, lateness = [ratio_rule(rng, window) for _ in range(rng.randint(1, 2))], int(disorder * window)
-        arrivals = delayed(rng, chains(rng, window), lateness)
-        findings = feed(rng, random_detector(rng, rules, lateness_us=lateness), arrivals)
+        stream, detector = chains(rng, window), random_detector(rng, rules, lateness_us=lateness)
+        if is_busy:
+            stream = with_busy_pairs(rng, stream, window)
+            detector = Detector(rules, ALONE, lateness_us=lateness, bundle_size=2)
+        findings = feed(rng, detector, arrivals := delayed(rng, stream, lateness))
         check_against_naive(rules, arrivals, findings)
         found += len(findings)
     assert found > 50
