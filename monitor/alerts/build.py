@@ -40,9 +40,16 @@ def _accounts(found: Findings, payments: Payments, sums: Sums) -> list[Column]:
 
 
 def build_alerts(
-    found: Findings, names: Sequence[str], scorings: Sequence[Scoring], supersedes: str | None = None
+    found: Findings,
+    names: Sequence[str],
+    scorings: Sequence[Scoring],
+    supersedes: str | None = None,
+    has_lines: bool = True,
 ) -> Alerts:
-    """Each of the findings' rules has a name and a scoring. Many at once take far less time each."""
+    """Each of the findings' rules has a name and a scoring. Many at once take far less time each.
+
+    Alerts that are only filed in cases need no lines.
+    """
     if not found:
         return Alerts.unpacked([])
     payments, rule = Payments(found.rows), np.repeat(found.rule, np.diff(found.first_ring))
@@ -50,7 +57,7 @@ def build_alerts(
     facts = _facts(found.hops, found.first_hop, payments, sums)
     score, points, measures = judge(facts, scorings, rule)
     figures = np.stack([facts.duration_seconds, sums.returned_share, score])
-    text = write(found, payments, sums, figures, names, supersedes)
+    text = write(found, payments, sums, figures, names, supersedes, has_lines)
     per_ring = [
         *(text.ring_ids, text.rings, *_accounts(found, payments, sums)),
         *(

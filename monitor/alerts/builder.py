@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from typing import Generic, TypeVar
 
 from detectors.streams import Findings
@@ -20,7 +21,8 @@ _AHEAD = 2
 class Builder(Generic[Tag]):
     """Alerts come out in the order that their findings went in, each batch with the tag that those were given."""
 
-    def __init__(self) -> None:
+    def __init__(self, has_lines: bool = True) -> None:
+        self._build = partial(build_alerts, has_lines=has_lines)
         self._thread = ThreadPoolExecutor(1, "alerts")  # it ends with this object
         self._waiting = deque[tuple[Tag, Findings, Future[Alerts]]]()
 
@@ -30,10 +32,10 @@ class Builder(Generic[Tag]):
         """Yields what is ready."""
         for some in findings.parts(_HOPS_AT_ONCE):
             if self._waiting or len(some.hops) >= _LEAST_HOPS:
-                self._waiting.append((tag, some, self._thread.submit(build_alerts, some, names, scorings)))
+                self._waiting.append((tag, some, self._thread.submit(self._build, some, names, scorings)))
                 yield from self.drain(_AHEAD)
             else:
-                yield tag, some, build_alerts(some, names, scorings)
+                yield tag, some, self._build(some, names, scorings)
 
     def drain(self, leaving: int = 0) -> Iterator[tuple[Tag, Findings, Alerts]]:
         while self._waiting and (len(self._waiting) > leaving or self._waiting[0][2].done()):

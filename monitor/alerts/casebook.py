@@ -73,7 +73,7 @@ class CaseBook:
 
     A hub is an account next to more than `hub_neighbours` others on the rings of open cases. Sharing one is no link.
     `watch` is shown a case right after an alert that may have made it due, if it may score `least_score`.
-    With `is_brief`, cases get only what a summary shows: no events and no links. No alert may then come twice.
+    With `is_brief`, cases get only what a summary shows: one ring, no events and no links. No ring may come twice.
     """
 
     def __init__(
@@ -147,9 +147,8 @@ class CaseBook:
         (by_home, alert_counts), (by_member, member_counts) = (_grouped(it, numbers) for it in (homes, members[:, 0]))
         rules = iter(shared_items_of(alerts.column("rule").take(filed[by_home])))
         names = iter(items_of(accounts.take(members[by_member, 1])))
-        handles = whole[numbers, shelf.HANDLES : shelf.KEYS] * (
-            np.arange(shelf.KEPT) < whole[numbers, shelf.RING_COUNT, None]
-        )
+        places = np.arange(1 if self._is_brief else shelf.KEPT)
+        handles = whole[numbers[:, None], shelf.HANDLES + places] * (places < whole[numbers, shelf.RING_COUNT, None])
         fresh, cases = _filed_rings(alerts, handles[handles > 0] - 1), [self._open[it] for it in numbers.tolist()]
         columns = handles, whole[numbers, shelf.FIRST], whole[numbers, shelf.LAST], reals[numbers, shelf.LARGEST]
         for case, kept, first, last, largest, alert_count, member_count in zip(

@@ -12,6 +12,8 @@ from monitor.alerts.reasons import explain
 from monitor.alerts.records import Case, CaseSummary, Reason, decode_case, encode
 from monitor.alerts.scoring import read_label
 
+_REASONS_IN_SUMMARY = 2
+
 
 def _summary(case: CaseFile, reasons: Sequence[Reason], first_time: str, last_time: str) -> CaseSummary:
     best = case.rings[0].ring
@@ -31,7 +33,7 @@ def _summary(case: CaseFile, reasons: Sequence[Reason], first_time: str, last_ti
         duration_seconds=best.duration_seconds,
         value=best.value,
         scoring=read_label(case.rings[0].scoring)[0],
-        why="; ".join([reason.text for reason in reasons[:2]]),
+        why="; ".join([reason.text for reason in reasons[:_REASONS_IN_SUMMARY]]),
     )
 
 
@@ -41,7 +43,7 @@ def _summaries(cases: Sequence[CaseFile], reasons: Sequence[Sequence[Reason]]) -
 
 
 def summaries(cases: Sequence[CaseFile]) -> list[CaseSummary]:
-    return _summaries(cases, explain([case.rings[0] for case in cases]))
+    return _summaries(cases, explain([case.rings[0] for case in cases], _REASONS_IN_SUMMARY))
 
 
 def _scored_ring(ring: FiledRing, reasons: Sequence[Reason]) -> bytes:

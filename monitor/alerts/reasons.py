@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -148,24 +149,28 @@ def _words(signal: str, it: Facts[Reals]) -> Iterator[str]:
     return map(spell, *(column.tolist() for column in columns))
 
 
-def _explain_alike(rings: Sequence[FiledRing], points: dict[str, float]) -> list[list[Reason]]:
+def _explain_alike(
+    rings: Sequence[FiledRing], points: dict[str, float], most_reasons: int | None
+) -> list[list[Reason]]:
     measures = np.frombuffer(b"".join([ring.measures for ring in rings]), "<f8").reshape(-1, len(MEASURES)).T
-    facts, count = Facts(*measures[len(SIGNALS) :]), len(rings)
     given = np.array(
         [np.round(most * measures[SIGNALS.index(name)] - min(most, 0), 2) for name, most in points.items()]
-    )
-    reasons: list[Reason] = []
-    for (name, most), row in zip(points.items(), given.tolist(), strict=True):
-        reasons += map(Reason, [name] * count, row, [round(float(abs(most)), 2)] * count, _words(name, facts))
-    order = np.argsort(-given.reshape(-1, count).T, kind="stable") * count + np.arange(count)[:, None]
-    explained: list[list[Reason]] = np.fromiter(reasons, object, len(reasons))[order].tolist()
+    ).reshape(-1, len(rings))
+    order = np.argsort(-given.T, kind="stable")[:, :most_reasons]
+    reasons = np.empty(order.shape, object)
+    for signal, (name, most) in enumerate(points.items()):
+        rows, places = np.nonzero(order == signal)
+        texts = _words(name, Facts(*measures[len(SIGNALS) :, rows]))
+        made = map(Reason, repeat(name), given[signal, rows].tolist(), repeat(round(float(abs(most)), 2)), texts)
+        reasons[rows, places] = np.fromiter(made, object, len(rows))
+    explained: list[list[Reason]] = reasons.tolist()
     return explained
 
 
-def explain(rings: Sequence[FiledRing]) -> list[list[Reason]]:
-    """For each ring, by falling points, which add up to its score."""
+def explain(rings: Sequence[FiledRing], most_reasons: int | None = None) -> list[list[Reason]]:
+    """For each ring, by falling points. All of them add up to its score."""
     alike: dict[str, list[FiledRing]] = {}
     for ring in rings:
         alike.setdefault(ring.scoring, []).append(ring)
-    explained = {label: iter(_explain_alike(some, read_label(label)[1])) for label, some in alike.items()}
+    explained = {label: iter(_explain_alike(some, read_label(label)[1], most_reasons)) for label, some in alike.items()}
     return [next(explained[ring.scoring]) for ring in rings]

@@ -54,8 +54,9 @@ MEASURES = (*(f"{name}_signal" for name in SIGNALS), *Facts._fields)
 def rounded(values: Reals, digits: int) -> Reals:
     """As `round` does it, which NumPy does not next to a half."""
     scaled = values * 10**digits
-    result: Reals = np.rint(scaled) / 10**digits
-    is_close = np.abs(scaled - np.floor(scaled) - 0.5) < 1e-9
+    result: Reals = np.rint(scaled)
+    is_close = np.abs(scaled - result) > 0.5 - 1e-9
+    result /= 10**digits
     result[is_close] = [round(value, digits) for value in values[is_close].tolist()]
     return result
 

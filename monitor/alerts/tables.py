@@ -4,7 +4,8 @@ import csv
 import re
 import shutil
 from collections.abc import Callable, Iterable, Sequence
-from operator import attrgetter
+from itertools import zip_longest
+from operator import attrgetter, itemgetter
 from typing import Any, TextIO
 
 import pyarrow.compute as pc
@@ -16,7 +17,8 @@ from monitor.units import SECOND, format_duration, printable
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]")
 _PLAIN = "^([0-9A-Za-z][ !#-~]*)?$"  # needs no guard and no escape
-_CSV_FIELDS = ("first_time", "last_time", "alert_count", "amount", "asset", "returned_share", "duration_seconds")
+_CSV_FIELDS = "score", "first_time", "last_time", "alert_count", "amount", "asset", "returned_share", "duration_seconds"
+_plain_fields, _factors = attrgetter(*_CSV_FIELDS), itemgetter(*WEIGHTS)
 
 
 def inert(cell: object) -> object:
@@ -34,7 +36,7 @@ def inert_writer(stream: TextIO) -> Callable[[Iterable[object]], object]:
 
 def _cells(values: Sequence[Any]) -> Column:
     """As `inert_writer` writes them, for a column of texts or one of numbers. Either may have `None`."""
-    if not any(isinstance(value, str) for value in values):
+    if str not in set(map(type, values)):
         return column_of(['""' if value is None else repr(value) for value in values])
     texts = pc.fill_null(column_of(values), "")
     is_doubtful = pc.invert(pc.match_substring_regex(texts, _PLAIN))
@@ -43,14 +45,16 @@ def _cells(values: Sequence[Any]) -> Column:
     return pc.binary_join_element_wise(*column_of(['"']), texts, *column_of(['"', ""]))
 
 
+def _csv_row(case: CaseSummary) -> tuple[object, ...]:
+    lists = " > ".join(case.ring + case.ring[:1]), " | ".join(case.accounts), " | ".join(case.rules)
+    return case.id, *_plain_fields(case), *lists, *_factors(case.factors), case.value, case.why
+
+
 def write_csv(cases: Sequence[CaseSummary], stream: TextIO) -> None:
-    columns: dict[str, list[Any]] = {"case": [case.id for case in cases]}
-    columns |= {name: list(map(attrgetter(name), cases)) for name in ("score", *_CSV_FIELDS)}
-    columns["ring"] = [" > ".join(case.ring + case.ring[:1]) for case in cases]
-    columns |= {name: list(map(" | ".join, map(attrgetter(name), cases))) for name in ("accounts", "rules")}
-    columns |= {f"{name}_factor": [case.factors[name] for case in cases] for name in WEIGHTS}
-    columns |= {"value": [case.value for case in cases]} if any(case.value for case in cases) else {}
-    columns["why"] = [case.why for case in cases]
+    names = "case", *_CSV_FIELDS, "ring", "accounts", "rules", *(f"{name}_factor" for name in WEIGHTS), "value", "why"
+    columns = dict(zip_longest(names, zip(*map(_csv_row, cases), strict=True), fillvalue=()))
+    if not any(columns["value"]):
+        del columns["value"]
     inert_writer(stream)(columns)
     lines = pc.binary_join_element_wise(*map(_cells, columns.values()), *column_of([","]))
     stream.write("\r\n".join([*items_of(lines), ""]))

@@ -86,7 +86,13 @@ def _lay_out_numbers(it: script.Script, found: Findings, sums: Sums) -> None:
 
 
 def write(
-    found: Findings, payments: Payments, sums: Sums, figures: Reals, names: Sequence[str], supersedes: str | None
+    found: Findings,
+    payments: Payments,
+    sums: Sums,
+    figures: Reals,
+    names: Sequence[str],
+    supersedes: str | None,
+    has_lines: bool,
 ) -> Written:
     """`figures` has three rows: the rings' durations, their returned shares and their scores."""
     it = vars(_own).pop("script", None) or script.Script()
@@ -97,7 +103,7 @@ def write(
     ring_ids = _hash(it.keys, it.ring_ids)
     script.write_alert_keys(it)
     ids = _hash(it.keys, it.alert_ids)
-    script.write_alerts(it)
-    if it.lines.size + it.bodies.size < _KEPT_BYTES:
+    script.write_alerts(it, has_lines)
+    if max(it.lines.size, it.rings.size) + it.bodies.size < _KEPT_BYTES:
         _own.script = it
     return Written(ring_ids, _column(it.rings, BYTES), ids, _column(it.lines, BYTES))

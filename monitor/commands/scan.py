@@ -2,7 +2,7 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from tqdm import tqdm
@@ -21,11 +21,9 @@ from monitor.inputs.files import TransactionFile
 from monitor.inputs.ignore import ignored_accounts
 from monitor.inputs.lookups import read_lookups
 from monitor.scanning.features import feature_file
-from monitor.scanning.job import Scan, check_columns, judged, ranked_cases
+from monitor.scanning.job import Scan, check_columns, closed_cases, judged, ranked, ranked_cases
 from monitor.service import interpreter
 from monitor.web.report import write_report
-
-_DESCRIBED_AT_ONCE = 2048
 
 
 def given_rule(args: Namespace) -> Rule:
@@ -68,21 +66,22 @@ class Preparer:
         return job, scoring, Grouping(span_us=args.case_span or Grouping.span_us)
 
 
-def alerts_of(job: Scan, name: str, scoring: Scoring, counting: bool = False) -> Iterator[tuple[Findings, Alerts]]:
+def alerts_of(
+    job: Scan, name: str, scoring: Scoring, counting: bool = False, has_lines: bool = True
+) -> Iterator[tuple[Findings, Alerts]]:
     interpreter.share_the_lock()
     interpreter.calm_the_collector()
     with tqdm(total=job.file.rows, unit=" tx", unit_scale=True, disable=None, leave=False, delay=0.3) as bar:
-        yield from judged(name, job.findings(counting, bar.update), scoring)
+        yield from judged(name, job.findings(counting, bar.update), scoring, has_lines)
 
 
-def _print_cases(cases: list[CaseFile], form: str) -> None:
+def _print_cases(batches: Iterable[list[CaseFile]], form: str) -> None:
     if form == "json":
-        for start in range(0, len(cases), _DESCRIBED_AT_ONCE):
-            sys.stdout.buffer.write(b"\n".join([*bodies(cases[start : start + _DESCRIBED_AT_ONCE]), b""]))
+        sys.stdout.buffer.writelines(body + b"\n" for body in ranked(batches, bodies))
     elif form == "table" or (form == "auto" and sys.stdout.isatty()):
-        write_table(summaries(cases), sys.stdout)
+        write_table(ranked(batches, summaries), sys.stdout)
     else:
-        write_csv(summaries(cases), sys.stdout)
+        write_csv(ranked(batches, summaries), sys.stdout)
 
 
 def scan(args: Namespace) -> None:
@@ -93,18 +92,20 @@ def scan(args: Namespace) -> None:
     job, scoring, grouping = Preparer(file)(args, rule)
 
     def alerts() -> Iterator[Alerts]:
+        counting, has_lines = args.count and not (args.report or args.features), not (args.cases or args.report)
         with feature_file(args.features) as export:
-            for _, some in alerts_of(job, args.name, scoring, args.count and not (args.report or args.features)):
+            for _, some in alerts_of(job, args.name, scoring, counting, has_lines):
                 export(some, None)
                 yield some
 
-    if args.cases or args.report:
-        cases = ranked_cases(alerts(), grouping, is_brief=not args.report and args.cases != "json")
-        if args.report:
-            write_report(Path(args.report), cases, title_of(args), file.payments, file.rejected.total())
-            note(f"wrote {len(cases):,} cases to {args.report}")
+    if args.report:
+        cases = ranked_cases(alerts(), grouping)
+        write_report(Path(args.report), cases, title_of(args), file.payments, file.rejected.total())
+        note(f"wrote {len(cases):,} cases to {args.report}")
         if args.cases:
-            _print_cases(cases, args.cases)
+            _print_cases([cases], args.cases)
+    elif args.cases:
+        _print_cases(closed_cases(alerts(), grouping, is_brief=args.cases != "json"), args.cases)
     else:
         for some in alerts():
             if not args.count:

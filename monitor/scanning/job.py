@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow.compute as pc
@@ -21,6 +21,9 @@ from monitor.inputs.table import Table, from_texts, numbers
 from monitor.scanning.search import Outcome, scan_tables, stamped
 from monitor.units import DAY, SECOND, by_length, format_time
 
+Shown = TypeVar("Shown")
+
+_DESCRIBED_AT_ONCE = 2048
 _MANY_TIES = 0.2
 _CODED_FROM = 25_000 * SECOND
 
@@ -153,16 +156,32 @@ class Scan:
             )
 
 
-def judged(name: str, batches: Iterable[Findings], scoring: Scoring) -> Iterator[tuple[Findings, Alerts]]:
-    builder = Builder[None]()
+def judged(
+    name: str, batches: Iterable[Findings], scoring: Scoring, has_lines: bool = True
+) -> Iterator[tuple[Findings, Alerts]]:
+    builder = Builder[None](has_lines)
     ready = (it for findings in batches for it in builder.put(None, findings, [name], [scoring]))
     return (it[1:] for it in chain(ready, builder.drain()))
 
 
-def ranked_cases(batches: Iterable[Alerts], grouping: Grouping, is_brief: bool = False) -> list[CaseFile]:
-    """From alerts in event order."""
-    book, cases = CaseBook(grouping, is_brief=is_brief), list[CaseFile]()
+def closed_cases(batches: Iterable[Alerts], grouping: Grouping, is_brief: bool = False) -> Iterator[list[CaseFile]]:
+    """From alerts in event order, as soon as no more can join them."""
+    book = CaseBook(grouping, is_brief=is_brief)
     for alerts in batches:
         book.file(alerts, times := alerts.numbers("time"))
-        cases += book.close_idle(int(times[-1]))
-    return sorted(cases + book.close_idle(SATURATED), key=lambda case: (-case.score, case.first_us, case.id))
+        yield book.close_idle(int(times[-1]))
+    yield book.close_idle(SATURATED)
+
+
+def ranked(batches: Iterable[list[CaseFile]], describe: Callable[[list[CaseFile]], list[Shown]]) -> list[Shown]:
+    """Each case as `describe` gives it, the highest score first. The cases themselves need not be held."""
+    keys, shown = list[tuple[float, int, str]](), list[Shown]()
+    for cases in batches:
+        keys += [(-case.score, case.first_us, case.id) for case in cases]
+        for start in range(0, len(cases), _DESCRIBED_AT_ONCE):
+            shown += describe(cases[start : start + _DESCRIBED_AT_ONCE])
+    return [shown[at] for at in sorted(range(len(keys)), key=keys.__getitem__)]
+
+
+def ranked_cases(batches: Iterable[Alerts], grouping: Grouping) -> list[CaseFile]:
+    return ranked(closed_cases(batches, grouping), list)

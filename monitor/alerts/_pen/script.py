@@ -184,12 +184,17 @@ def _write_ring(script: Script, ring: int) -> None:
 
 
 @kernel
-def write_alerts(script: Script) -> None:
+def write_alerts(script: Script, has_lines: bool) -> None:
     """Once they have their ids too."""
     page = script.lines
     clear(page)
     clear(script.rings)
+    for ring in range(_count(script, CYCLES)):
+        _write_ring(script, ring)
     for alert in range(_count(script, TRIGGER)):
+        if not has_lines:
+            end_text(page)
+            continue
         trigger, first = _number(script, TRIGGER, alert), _number(script, FIRST_RING, alert)
         _say(script, page, _ALERT)
         put(page, script.alert_ids, alert)
@@ -203,7 +208,6 @@ def write_alerts(script: Script) -> None:
         _counted(script, page, _CYCLES, CYCLE_COUNT, alert)
         _say(script, page, _RINGS)
         for ring in range(first, _number(script, FIRST_RING, alert + 1)):
-            _write_ring(script, ring)
             if ring > first:
                 _say(script, page, _COMMA)
             put(page, script.rings, ring)
