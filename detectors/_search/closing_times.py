@@ -8,7 +8,7 @@ A hop refused for its length or its amount proves nothing about other routes, so
 
 from detectors._native.jit import inline, routine
 from detectors._search.graph import Graph
-from detectors._search.state import ON_PATH, Search, carry, first_after, push, total_ways
+from detectors._search.state import ON_PATH, Search, carry, first_after, push, ratio_steps, total_ways
 from detectors._search.tally import Tally, record
 
 _NONE = -1
@@ -94,7 +94,7 @@ def run_closing_times(graph: Graph, search: Search, tally: Tally, steps: int) ->
             top = carry(graph, search, depth, member, graph.first[arc], closing)
             if graph.ratio.scale:
                 fruitful = 1
-                taken += (graph.first[arc] - member) * (bottom - search.bundle[depth])
+                taken += ratio_steps(search, depth, graph.first[arc] - member)
                 if top == bottom:
                     continue
             taken += top - bottom

@@ -9,7 +9,7 @@ Probes ignore amounts and stop at the length bound, so a plan is a hint: every h
 
 from detectors._native.jit import inline, routine
 from detectors._search.graph import Graph
-from detectors._search.state import ON_PATH, Search, carry, first_after, multiply, push, total_ways
+from detectors._search.state import ON_PATH, Search, carry, first_after, multiply, push, ratio_steps, total_ways
 from detectors._search.tally import Tally, record
 
 _NO_PLAN = -1
@@ -110,7 +110,8 @@ def run_read_tarjan(graph: Graph, search: Search, tally: Tally, steps: int) -> i
         if graph.timed:
             bottom = search.bundle[depth + 1]
             top = carry(graph, search, depth, member, graph.first[arc + 1], search.closing[head])
-            taken += (graph.first[arc + 1] - member) * (bottom - search.bundle[depth] if graph.ratio.scale else 1)
+            count = graph.first[arc + 1] - member
+            taken += ratio_steps(search, depth, count) if graph.ratio.scale else count
             search.bundle[depth + 2] = top
             ways = total_ways(search, bottom, top)
         else:

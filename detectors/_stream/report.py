@@ -2,9 +2,10 @@
 
 from detectors._native.integers import plus
 from detectors._native.jit import inline, routine
-from detectors._native.memory import Bytes, Int32s, Int64s, Struct
+from detectors._native.memory import Int32s, Int64s, Struct
 from detectors._search.decimals import ratio_allows
 from detectors._search.graph import Graph, arc_between
+from detectors._search.state import UNBOUNDED, Search, carry_by_ratio
 from detectors._search.tally import KEPT_FIELDS, Tally
 from detectors._stream import ranking
 from detectors._stream.abridging import Abridger, choose_evidence
@@ -33,7 +34,7 @@ class Report(Struct):
     ranked: ranking.Ranking  # scratch, like the rest
     spare: Int64s
     arcs: Int32s
-    possible: Bytes
+    trail: Search  # just its bundles
 
 
 @inline
@@ -43,37 +44,47 @@ def _write(report: Report, word: int) -> None:
     report.size += 1
 
 
-@inline
-def _follows(graph: Graph, before: int, after: int) -> bool:
-    return graph.keys[before] < graph.keys[after] and (not graph.ratio.scale or ratio_allows(graph, before, after))
+@routine
+def _follow_amounts(graph: Graph, trail: Search, arcs: Int32s, hops: int) -> None:
+    """Leave in frame `hop + 1` the members of each hop that a path can reach."""
+    entries = graph.first[graph.offsets[graph.order]] + 1
+    trail.members.reserve(entries)
+    trail.keys.reserve(entries)
+    trail.ways.reserve(entries)
+    trail.bundle.reserve(hops + 2)
+    trail.bundle[1] = trail.ways[0] = 1
+    for hop in range(hops):
+        first, end = graph.first[arcs[hop]], graph.first[arcs[hop] + 1]
+        trail.bundle[hop + 2] = carry_by_ratio(graph, trail, hop, first, end, UNBOUNDED)
 
 
 @routine
-def _latest_before(graph: Graph, report: Report, arc: int, after: int) -> int:
-    """The latest member of `arc` that a path can end with and that `after` (if not -1) can follow; else -1."""
-    for member in range(graph.first[arc + 1] - 1, graph.first[arc] - 1, -1):
-        if not graph.timed or (
-            (not graph.ratio.scale or report.possible[member]) and (after < 0 or _follows(graph, member, after))
-        ):
-            return member
-    return -1
+def _latest_before(graph: Graph, report: Report, hop: int, after: int) -> int:
+    """The latest member of a hop that a path can end with and that `after`, if not -1, can follow."""
+    if not graph.ratio.scale:
+        member = graph.first[report.arcs[hop] + 1] - 1
+        while graph.timed and after >= 0 and graph.keys[member] >= graph.keys[after]:
+            member -= 1
+        return member
+    trail, entry = report.trail, report.trail.bundle[hop + 2] - 1
+    while after >= 0 and not (
+        trail.keys[entry] < graph.keys[after] and ratio_allows(graph, trail.members[entry], after)
+    ):
+        entry -= 1
+    return trail.members[entry]
 
 
 @routine
 def _write_evidence(union: Union, tally: Tally, report: Report, at: int, hops: int) -> None:
     """Choose the latest transaction for each hop, from the last hop back: the tightest of the ring's cycles."""
-    graph = union.graph
+    graph, member = union.graph, -1
     report.arcs.reserve(hops)
-    report.possible.reserve(graph.first[graph.offsets[graph.order]])
     for hop in range(hops):
-        arc = arc_between(graph, tally.log[at + hop], tally.log[at + hop + 1] if hop + 1 < hops else GOAL)
-        report.arcs[hop] = arc
-        if graph.ratio.scale:  # then the latest is not always safe, so first mark those that a path can reach
-            for member in range(graph.first[arc], graph.first[arc + 1]):
-                report.possible[member] = hop == 0 or _latest_before(graph, report, report.arcs[hop - 1], member) >= 0
-    member = -1
+        report.arcs[hop] = arc_between(graph, tally.log[at + hop], tally.log[at + hop + 1] if hop + 1 < hops else GOAL)
+    if graph.ratio.scale:
+        _follow_amounts(graph, report.trail, report.arcs, hops)
     for hop in range(hops - 1, -1, -1):
-        member = _latest_before(graph, report, report.arcs[hop], member)
+        member = _latest_before(graph, report, hop, member)
         report.slots[report.slot_count + hop] = union.slots[member]
 
 

@@ -48,12 +48,6 @@ def _load_amount(window: Window, graph: Graph, member: int, slot: int, at: int) 
 
 
 @routine
-def _may_precede(window: Window, graph: Graph, slot: int, closer: int) -> bool:
-    _load_amount(window, graph, 1, closer, _load_amount(window, graph, 0, slot, 0))
-    return ratio_allows(graph, 0, 1)
-
-
-@routine
 def _select(window: Window, task: Task, union: Union, picks: Picks, count: int, chosen: Picks, labels: Labels) -> None:
     """Label those of the first `count` picks that can be on a cycle with both the trigger and the closer."""
     trigger, closer = union.trigger, union.closer
@@ -61,6 +55,7 @@ def _select(window: Window, task: Task, union: Union, picks: Picks, count: int, 
     latest = closing_time - (task.temporal and task.strict)
     start_labels(window, chosen, labels, closer, count)
     kept, key, previous = 0, 0, closing_time + 1
+    after_closer = _load_amount(window, union.graph, 1, closer, 0) if task.ratio.scale else 0
     for pick in range(count):
         slot = picks.slots[pick]
         source, target, time = window.source[slot], window.target[slot], window.time[slot]
@@ -71,8 +66,10 @@ def _select(window: Window, task: Task, union: Union, picks: Picks, count: int, 
                 continue
             if task.temporal and task.strict and time == window.time[trigger]:
                 continue
-        if task.ratio.scale and target == goal and not _may_precede(window, union.graph, slot, closer):
-            continue
+        if task.ratio.scale and target == goal:
+            _load_amount(window, union.graph, 0, slot, after_closer)
+            if not ratio_allows(union.graph, 0, 1):
+                continue
         key += (time != previous) | (not task.strict)
         previous = time
         chosen.slots[kept], chosen.keys[kept] = slot, key
@@ -150,7 +147,7 @@ def _start_search(window: Window, task: Task, union: Union, labels: Labels) -> N
         graph.labels.reserve(graph.order)
         for local in range(graph.order):
             graph.labels[local] = code_of(window.accounts.index, labels.accounts[local])
-    if task.ratio.scale:
+    if task.ratio.scale and graph.order > 2:  # or a path has one hop, which has been compared with the closer
         at = 0
         for member in range(graph.first[graph.offsets[graph.order]]):
             at = _load_amount(window, graph, member, union.slots[member], at)

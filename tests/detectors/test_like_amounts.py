@@ -6,6 +6,7 @@ from decimal import Decimal
 
 import pytest
 
+from detectors._native.integers import SATURATED
 from detectors._stream.batch import Transaction, to_batch
 from detectors._stream.detector import Detector
 from detectors._stream.rule import Rule
@@ -32,6 +33,37 @@ def test_findings_are_those_of_the_naive_reference(seed, disorder):
         check_against_naive([rule], arrivals, findings)
         found += len(findings)
     assert found > 100
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_hundreds_of_payments_on_each_hop_are_counted_and_shown_as_the_naive_reference_has_them(seed):
+    rng, amounts = (
+        random.Random(seed),
+        ["100", "1e2", "90", "90.00", "81", "0", "100.00000000000000000001", "89.9999999999"],
+    )
+    pool = amounts + [f"{rng.uniform(70, 110):.1f}" for _ in range(rng.choice([0, 20]))]
+    hops = [(at, at + 1, rng.choice(pool)) for at in rng.choices(range(2), k=rng.randint(300, 400))]
+    stream = paid(hops + [(2, 0, amount) for amount in ("90", "81", "0")])
+    stream = [it._replace(time=it.time // 3 + 5 * (it.source == "2")) for it in stream]
+    low, high = rng.choice([("0.9", "1"), ("1", "1"), ("0", "0.9"), ("0.81", "1.2")])
+    ties, engine = rng.choice(["strict", "sequence"]), ("johnson", "read-tarjan")[seed % 2]
+    rule = replace(RULE, hop_ratio=(Decimal(low), Decimal(high)), ties=ties, engine=engine)
+    findings = feed(rng, random_detector(rng, [rule]), stream)
+    check_against_naive([rule], stream, findings)
+    assert sum(it.cycle_count for it in findings) > 200
+
+
+def test_a_count_that_saturates_in_some_amounts_stays_exact_in_others():
+    hops = [(at, at + 1, amount) for at in range(9) for amount in [100] * 300 + [7] * 2]
+    detector = Detector([replace(RULE, max_length=10)], ALONE)
+    findings = detector.feed(to_batch(paid([*hops, (9, 0, 100), (9, 0, 7)])))
+    assert [it.cycle_count for it in findings] == [SATURATED, 2**9]
+
+
+def test_an_arrival_among_three_busy_accounts_does_not_pay_for_each_two_of_their_payments():
+    stream = paid([(n % 2, n % 2 + 1, 100) for n in range(6000)] + [(2, 0, 100)])
+    [finding] = Detector([replace(RULE, budget_steps=1_000_000)], ALONE).feed(to_batch(stream))
+    assert finding.complete and finding.cycle_count == 3000 * 3001 // 2
 
 
 def test_equal_amounts_cost_about_what_they_do_without_a_ratio():
