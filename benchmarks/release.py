@@ -79,7 +79,7 @@ def listing(folder: Path) -> Iterator[Row]:
         yield Row(f"scan of email-Eu, temporal 24h, {name}", seconds(ours), beside, ours / counting, "x", 2, True)
 
 
-def _busy_file(folder: Path, accounts: int, payments: int, are_hubs: bool) -> Path:
+def _busy_file(folder: Path, accounts: int, payments: int, are_hubs: bool, has_amounts: bool = False) -> Path:
     """Two thirds of hubs' payments are with an account that is seen only once."""
     rng, path = np.random.default_rng(1), folder / f"busy-{accounts}-{payments}.txt"
     sources = rng.integers(accounts, size=payments)
@@ -87,7 +87,7 @@ def _busy_file(folder: Path, accounts: int, payments: int, are_hubs: bool) -> Pa
     for side, end in enumerate((sources, targets) * are_hubs):
         end[side::3] = accounts + np.arange(side, payments, 3)
     times = 1_700_000_000_000 + np.arange(payments) * (86_000_000 // payments)
-    np.savetxt(path, np.column_stack((sources, targets, times)), "%d")
+    np.savetxt(path, np.column_stack((sources, targets, times, *[np.full(payments, 100)] * has_amounts)), "%d")
     return path
 
 
@@ -112,6 +112,11 @@ def busy(folder: Path) -> Iterator[Row]:
         yield Row(
             f"200,000 payments among {accounts} {noun}, {kind}", seconds(large), beside, large / small, "x", 15, True
         )
+    rule = *_TEMPORAL, "24h", "--hop-ratio", "0.8:1", "--columns", "source=1,target=2,time=3,amount=4"
+    few, many = (["scan", _busy_file(folder, 3, size, False, True), *rule] for size in (2000, 20_000))
+    small, large = alternate(*(lambda it=it: count(*it)["search_seconds"] for it in (few, many)))
+    beside = f"2,000: {seconds(small)}; 1.0 on those: {_timed(_capped(old, few, 60), 60)}"
+    yield Row("20,000 equal payments among 3 accounts, with a hop_ratio", seconds(large), beside, large / small)
 
 
 def _counts(folder: Path, works: dict[str, list[str]], target: float | None) -> Iterator[Row]:

@@ -121,8 +121,8 @@ def test_the_csv_of_cases_is_what_a_row_at_a_time_gives_from_their_json(tmp_path
     names = ["plain", 'a "quote"', "=1+1", " @x", "-5", "x,y", "line\nend", "ü\u202e", "1", "tab\t", "'"]
     payments = [
         {"source": source, "target": target, "time": 1_700_000_000 + 3000 * n + 0.5 * (n % 2)}
-        | ({"amount": str(rng.randint(1, 9) ** 9), "asset": rng.choice(["=E", "EUR"])} if n < 300 else {})
-        for n, (source, target) in enumerate(rng.sample(names, 2) for _ in range(400))
+        | ({"amount": str(rng.randint(1, 9) ** 9), "asset": rng.choice(["=E", "EUR"])} if n < 4500 else {})
+        for n, (source, target) in enumerate(rng.sample(names, 2) for _ in range(5000))  # two batches
     ]
     command = [RINGWATCH, "scan", write_lines(tmp_path / "in.jsonl", payments), *TEMPORAL, "--cases"]
     cases = json_lines(subprocess.check_output([*command, "json"], text=True))

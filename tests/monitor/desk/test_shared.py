@@ -42,6 +42,14 @@ def test_two_replicas_show_one_queue_with_every_ring_filed_once_though_one_is_ki
     assert len(paged()) == 300
 
 
+def test_the_cases_of_a_flood_that_are_past_their_retention_are_deleted(postgres, daemons):
+    daemon = daemons(cases={"database": postgres.new_database(), "retention": "10d", "notify_score": 100})
+    daemon.feed([hop for n in range(7000) for hop in triangle(f"ring{n}", START - 3600 * (7000 - n))]).start()
+    daemon.until_alerts(7000)
+    daemon.until(lambda: daemon.metric("ringwatch_unfiled_alerts") == 0 and of(daemon, "ring6999"))
+    daemon.until(lambda: 240 <= daemon.api("cases")["total"] < 500)
+
+
 def test_while_the_database_is_down_alerts_go_out_and_the_group_s_offsets_wait(broker, postgres, daemons):
     topic = broker.topic()
     with Postgres() as own:
