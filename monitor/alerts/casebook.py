@@ -72,6 +72,7 @@ class CaseBook:
     """The open cases. They never merge, so their ids last.
 
     A hub is an account next to more than `hub_neighbours` others on the rings of open cases. Sharing one is no link.
+    `lateness_us` is how far the times that `file` has `reached` are behind the latest alert.
     `watch` is shown a case right after an alert that may have made it due, if it may score `least_score`.
     With `is_brief`, cases get only what a summary shows: one ring, no events and no links. No ring may come twice.
     """
@@ -83,10 +84,12 @@ class CaseBook:
         least_score: float = math.inf,
         watch: Callable[[CaseFile], Due | None] = lambda case: None,
         is_brief: bool = False,
+        lateness_us: int = 0,
     ) -> None:
         self._is_brief = is_brief
         self._shelf, self._docket, self._clerk, self._watch = shelf.Shelf(), shelf.Docket(), clerk.Clerk(), watch
         self._shelf.span, self._shelf.hub_neighbours = grouping.span_us, grouping.hub_neighbours
+        self._shelf.lateness = lateness_us
         self._clerk.least_score.assign([least_score])
         self._open: dict[int, CaseFile] = {}
         self._numbers: dict[str, int] = {}

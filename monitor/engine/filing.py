@@ -46,7 +46,8 @@ class Filing:
     def open_at(self, time: int, still_open: Iterable[CaseFile]) -> None:
         """With the cases that an alert from this time on can join. An earlier one's are fetched for it."""
         least_score = self.settings.cases.notify_score if self._notifies else math.inf
-        self.reached, self._book = time, CaseBook(self.settings.cases.grouping(), still_open, least_score, self._watch)
+        grouping, lateness = self.settings.cases.grouping(), self.settings.stream.allowed_lateness
+        self.reached, self._book = time, CaseBook(grouping, still_open, least_score, self._watch, lateness_us=lateness)
 
     def _largest(self, case: CaseFile) -> Ring | None:
         """Among those that have been filed since the last save."""

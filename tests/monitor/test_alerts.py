@@ -71,7 +71,7 @@ def test_alerts_have_the_bytes_and_ids_of_the_reference_in_parts_of_any_size(see
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_cases_are_those_of_the_reference_in_any_batches_and_across_restarts(seed):
+def test_cases_are_those_of_the_reference_in_any_batches_under_any_lateness_and_across_restarts(seed):
     rng, scorings = random.Random(seed), [Scoring(), Scoring(CLASSIC, NAMED[CLASSIC])]
     chosen, grouping = (
         rng.choices(scorings, k=2),
@@ -87,14 +87,14 @@ def test_cases_are_those_of_the_reference_in_any_batches_and_across_restarts(see
         for alert in records
     ]
     expected = naive_alerts.cases(zip(records, rings, strict=True), grouping.span_us, grouping.hub_neighbours)
-    book, cases, start = CaseBook(grouping, least_score=rng.choice([30, 101])), [], 0
+    lateness = rng.choice([0, 2, 100]) * SECOND
+    book, cases, start = CaseBook(grouping, least_score=rng.choice([30, 101]), lateness_us=lateness), [], 0
     while some := alerts[start : start + rng.choice([1, 3, 50])]:
-        book.file(some, times := some.numbers("time"))
+        book.file(some, times := some.numbers("time") - lateness)
         cases, start = cases + book.close_idle(int(times[-1])), start + len(some)
         if rng.random() < 0.3:
-            book = CaseBook(
-                grouping, msgspec.msgpack.decode(msgspec.msgpack.encode(book.close_idle(NEVER)), type=list[CaseFile])
-            )
+            stored = msgspec.msgpack.encode(book.close_idle(NEVER))
+            book = CaseBook(grouping, msgspec.msgpack.decode(stored, type=list[CaseFile]), lateness_us=lateness)
     assert {
         it.id: (
             it.alert_count,

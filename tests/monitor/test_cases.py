@@ -17,7 +17,7 @@ from monitor.alerts.tables import inert_writer
 from monitor.inputs.table import concatenated
 from monitor.sources.payments import Payments
 from monitor.units import DAY, SECOND
-from tests.support import RINGWATCH, json_lines, ringwatch, triangle, write_lines
+from tests.support import RINGWATCH, RULE, json_lines, random_payments, ringwatch, scan, triangle, write_lines
 
 TEMPORAL = "--rule", "temporal", "--window", "24h"
 
@@ -65,6 +65,23 @@ def test_a_hub_does_not_merge_everything_and_its_rings_still_repeat_into_their_o
     cases = [filed(book, alert(["exchange", f"a{n}", f"b{n}"], n)) for n in range(200)]
     assert len({case.id for case in cases}) > 190
     assert filed(book, alert(["exchange", "a100", "b100"], 500)) is cases[100]
+
+
+def test_a_hub_is_still_one_for_late_alerts():
+    book = CaseBook(Grouping(), lateness_us=9 * DAY)
+    for n in range(50):
+        book.file(alert(["exchange", f"a{n}", f"b{n}"], n), np.array([0]))
+    assert len(book.close_idle(NEVER)) > 40
+
+
+def test_the_daemon_makes_the_cases_of_a_scan_though_it_keeps_them_open_for_late_alerts(daemons, tmp_path):
+    payments = random_payments(3, 3000)
+    expected = scan(tmp_path, payments, "--cases", "json", "--case-span", "40s")
+    daemon = daemons(rules=[RULE | {"name": "scan"}], cases={"span": "40s"}).feed(payments).start()
+    daemon.until_alerts(sum(case["alert_count"] for case in expected))
+    made = {it["id"]: (it["alert_count"], it["accounts"], it["score"]) for it in daemon.until_cases(len(expected))}
+    assert made == {it["id"]: (it["alert_count"], it["accounts"], it["score"]) for it in expected}
+    assert 50 < len(made) < sum(count for count, _, _ in made.values())
 
 
 def test_weak_rings_before_or_after_a_strong_one_stay_out_of_its_case():

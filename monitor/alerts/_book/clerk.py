@@ -37,6 +37,7 @@ from monitor.alerts._book.shelf import (
     close_before,
     is_hub,
     join,
+    make_recent,
     release_ring,
     store_ring,
 )
@@ -237,10 +238,12 @@ def file_alerts(shelf: Shelf, docket: Docket, clerk: Clerk, stop: int, home: int
             continue
         if not case:
             close_before(shelf, docket.reached[alert])
+        shelf.is_punctual = docket.time[alert] - shelf.lateness == docket.reached[alert]
         _mark_accounts(shelf, docket, clerk)
         case = docket.case[alert] = case or _home(shelf, docket, clerk)
         if not case:
             return HOMELESS
+        make_recent(shelf, case)
         _take_rings(shelf, docket, clerk, case)
         shelf.cases[case * CASE + FIRST] = min(shelf.cases[case * CASE + FIRST], docket.time[alert])
         shelf.cases[case * CASE + LAST] = max(shelf.cases[case * CASE + LAST], docket.time[alert])

@@ -1,11 +1,16 @@
-"""The open cases, with their accounts and links as numbers. Cases are numbered from 1, and numbers are reused."""
+"""The open cases, with their accounts and links as numbers. Cases are numbered from 1, and numbers are reused.
+
+A case stays open for as long as a late alert could join it, but is *recent* only while a punctual one could. For a
+punctual alert only recent cases make a hub, so the allowed lateness does not change how such alerts are grouped.
+"""
 
 from detectors.kernels import Floats, Int64s, Struct, brief_kernel, inline, mix, routine, tables
+from monitor.alerts._book.heap import Heap, pop_before, push
 
 KEPT = 5
 """Rings to a case."""
 
-NAME, FIRST, LAST, ALERTS, IS_CLASSIC, ACCOUNTS, DUE, RING_COUNT, MEMBERS, LINKS, SEEN, HANDLES = range(12)
+NAME, FIRST, LAST, ALERTS, IS_CLASSIC, ACCOUNTS, DUE, RING_COUNT, MEMBERS, LINKS, SEEN, IS_RECENT, HANDLES = range(13)
 KEYS, BLOCKS, CASE = HANDLES + KEPT, HANDLES + 2 * KEPT, HANDLES + 3 * KEPT
 """A case's fields. A kept ring has a handle, a key, and a block with its length and its accounts.
 
@@ -14,7 +19,7 @@ A handle is 1 more than the ring's place in the docket, or else -1 less its plac
 LARGEST, DUE_POINTS, DUE_AMOUNT, POINTS, REALS = 0, 1, 2, 3, 3 + KEPT
 """Its reals. The `DUE` fields say when to look whether it must notify."""
 
-CASES, CASE_COUNT, NEIGHBOURS, ON_RING, IN_CASE, ACCOUNT = range(6)
+CASES, CASE_COUNT, NEIGHBOURS, RECENT_NEIGHBOURS, ON_RING, IN_CASE, ACCOUNT = range(7)
 """An account's fields. The last two are marks."""
 
 NEXT, WHO, WHERE, BEFORE, AFTER, _MEMBER = range(6)
@@ -24,7 +29,9 @@ _PAIR, _LINK = WHO, WHERE + 1
 
 class Shelf(Struct):
     span: int
+    lateness: int
     hub_neighbours: int
+    is_punctual: bool  # the alert that is being filed: no later one has come
     cases: Int64s
     reals: Floats
     top: int
@@ -34,8 +41,8 @@ class Shelf(Struct):
     accounts: Int64s
     pool: tables.Pool  # members, links and rings
     links: tables.Chains
-    heap: Int64s  # of the open cases, each with a time that its last alert is not before
-    open_count: int
+    open: Heap  # each with a time that its last alert is not before, like the next
+    recent: Heap
     closed: Int64s
     closed_count: int
     mark: int
@@ -86,7 +93,31 @@ def forget_accounts(shelf: Shelf, docket: Docket, hops: int) -> None:
 
 @inline
 def is_hub(shelf: Shelf, account: int) -> bool:
-    return shelf.accounts[account * ACCOUNT + NEIGHBOURS] > shelf.hub_neighbours
+    field = RECENT_NEIGHBOURS if shelf.is_punctual else NEIGHBOURS
+    return shelf.accounts[account * ACCOUNT + field] > shelf.hub_neighbours
+
+
+@inline
+def _count_link(shelf: Shelf, link: int, field: int, change: int) -> None:
+    pair = shelf.pool.words[link + _PAIR]
+    shelf.accounts[(pair >> 32) * ACCOUNT + field] += change
+    shelf.accounts[(pair & 0xFFFFFFFF) * ACCOUNT + field] += change
+
+
+@routine
+def _set_recent(shelf: Shelf, case: int, is_recent: int) -> None:
+    link, shelf.cases[case * CASE + IS_RECENT] = shelf.cases[case * CASE + LINKS], is_recent
+    while link:
+        _count_link(shelf, link, RECENT_NEIGHBOURS, 2 * is_recent - 1)
+        link = shelf.pool.words[link + NEXT]
+
+
+@inline
+def make_recent(shelf: Shelf, case: int) -> None:
+    """Before anything joins it."""
+    if not shelf.cases[case * CASE + IS_RECENT]:
+        _set_recent(shelf, case, 1)
+        push(shelf.recent, shelf.cases[case * CASE + LAST], case)
 
 
 @brief_kernel
@@ -97,19 +128,15 @@ def open_case(shelf: Shelf, name: int, first: int, last: int) -> int:
         case = shelf.free[shelf.free_count]
     else:
         case = shelf.top = shelf.top + 1
-    cases, heap, at = shelf.cases, shelf.heap, shelf.open_count
+    cases = shelf.cases
     cases.reserve((case + 1) * CASE)
     shelf.reals.reserve((case + 1) * REALS)
     for field in range(case * CASE, (case + 1) * CASE):
         cases[field] = 0
     cases[case * CASE + NAME], cases[case * CASE + FIRST], cases[case * CASE + LAST] = name, first, last
     shelf.reals[case * REALS + LARGEST] = shelf.reals[case * REALS + DUE_POINTS] = 0.0
-    shelf.open_count += 1
-    heap.reserve(2 * at + 2)
-    while at and last < heap[(at - 1) & -2]:
-        heap[2 * at], heap[2 * at + 1] = heap[(at - 1) & -2], heap[(at - 1) | 1]
-        at = (at - 1) >> 1
-    heap[2 * at], heap[2 * at + 1] = last, case
+    push(shelf.open, last, case)
+    make_recent(shelf, case)
     return case
 
 
@@ -142,8 +169,8 @@ def _add_link(shelf: Shelf, case: int, a: int, b: int) -> bool:
     words[link + NEXT], words[link + _PAIR], words[link + WHERE] = shelf.cases[case * CASE + LINKS], pair, case
     shelf.cases[case * CASE + LINKS] = link
     tables.link(shelf.links, link, code)
-    shelf.accounts[a * ACCOUNT + NEIGHBOURS] += 1
-    shelf.accounts[b * ACCOUNT + NEIGHBOURS] += 1
+    _count_link(shelf, link, NEIGHBOURS, 1)
+    _count_link(shelf, link, RECENT_NEIGHBOURS, 1)
     return True
 
 
@@ -189,8 +216,7 @@ def _close(shelf: Shelf, case: int) -> None:
         shelf.cases[case * CASE + LINKS],
     )
     while link:
-        accounts[(words[link + _PAIR] >> 32) * ACCOUNT + NEIGHBOURS] -= 1
-        accounts[(words[link + _PAIR] & 0xFFFFFFFF) * ACCOUNT + NEIGHBOURS] -= 1
+        _count_link(shelf, link, NEIGHBOURS, -1)
         done, link = link, words[link + NEXT]
         tables.unlink(shelf.links, done)
         tables.release(shelf.pool, _LINK, _LINK, done)
@@ -213,24 +239,28 @@ def _close(shelf: Shelf, case: int) -> None:
     shelf.closed_count += 1
 
 
+@routine
+def _pop_idle(shelf: Shelf, heap: Heap, limit: int) -> int:
+    """A case whose last alert is before `limit`, or 0."""
+    case = pop_before(heap, limit)
+    while case and shelf.cases[case * CASE + LAST] >= limit:
+        push(heap, shelf.cases[case * CASE + LAST], case)
+        case = pop_before(heap, limit)
+    return case
+
+
 @brief_kernel
 def close_before(shelf: Shelf, time: int) -> None:
     """Move to `closed` the cases that no alert from that time on can join. Their numbers are not yet free."""
-    heap = shelf.heap
-    while shelf.open_count and heap[0] + shelf.span < time:
-        case, at = heap[1], 0
-        last = shelf.cases[case * CASE + LAST]
-        if last + shelf.span < time:
-            _close(shelf, case)
-            shelf.open_count -= 1
-            last, case = heap[2 * shelf.open_count], heap[2 * shelf.open_count + 1]
-        while 2 * at + 1 < shelf.open_count:
-            child = 2 * at + 1
-            child += child + 1 < shelf.open_count and heap[2 * child + 2] < heap[2 * child]
-            if heap[2 * child] >= last:
-                break
-            heap[2 * at], heap[2 * at + 1], at = heap[2 * child], heap[2 * child + 1], child
-        heap[2 * at], heap[2 * at + 1] = last, case
+    limit = time - shelf.span
+    case = _pop_idle(shelf, shelf.recent, limit + shelf.lateness)
+    while case:
+        _set_recent(shelf, case, 0)
+        case = _pop_idle(shelf, shelf.recent, limit + shelf.lateness)
+    case = _pop_idle(shelf, shelf.open, limit)
+    while case:
+        _close(shelf, case)
+        case = _pop_idle(shelf, shelf.open, limit)
 
 
 @brief_kernel
