@@ -142,9 +142,7 @@ class Filing:
         for start, stop in pairwise(sorted({0, len(alerts), *alone, *(at + 1 for at in alone)})):
             self._heartbeat()
             some, self.reached = alerts[start:stop], int(reached[stop - 1])
-            if is_alone[start]:
-                homes = self._book.file(some, np.array([-NEVER]), self._fetch_for(some, bool(is_late[start])))
-            else:
-                homes = self._book.file(some, reached[start:stop])
+            home = self._fetch_for(some, bool(is_late[start])) if is_alone[start] else None
+            homes = self._book.file(some, np.array([-NEVER]) if is_late[start] else reached[start:stop], home)
             self._book.close_idle(self.reached)
             self._note(some, homes)
