@@ -97,6 +97,24 @@ def test_the_report_shows_owners_and_values_and_finds_a_case_by_a_real_account(p
     expect(page.locator("#case td").nth(5)).to_have_text("1,100")
 
 
+def test_a_slow_answer_for_an_earlier_filter_does_not_choose_the_case_that_is_shown(page, daemons):
+    daemon, held, is_slow = daemons().feed(triangle("x") + triangle("y", 9)).start(), [], True
+    confirmed, still_open = daemon.until_cases(2)
+    daemon.decide(confirmed, verdict="confirmed")
+    page.goto(f"http://127.0.0.1:{daemon.port}/")
+    expect(page.locator("#case .title")).to_contain_text(still_open["id"])
+    page.route(lambda url: "/api/cases?" in url, lambda route: held.append(route) if is_slow else route.continue_())
+    for wanted in ("min_score=1", "verdict=confirmed"):
+        page.evaluate("address => location.hash = address", wanted)
+        while not any(wanted in route.request.url for route in held):
+            page.wait_for_timeout(10)
+    is_slow = False
+    for route in held:
+        with page.expect_response(route.request.url):
+            route.continue_()
+    expect(page.locator("#case .title")).to_contain_text(confirmed["id"])
+
+
 @needs_shared
 def test_an_investigator_takes_a_planted_ring_from_the_queue_to_a_verdict_and_an_export(page, daemons, tmp_path):
     source = {"kind": "file", "path": SHARED / "data/amlgentex.csv", "keep": ["typology"]}

@@ -56,6 +56,7 @@ async function showStatus() {
 async function showCases() {
   const [mine, wanted] = [++turn, view()];
   const { total, cases } = await backend.cases(asked(wanted), listed);
+  if (mine !== turn) return;
   firstCase ??= cases[0]?.id;
   const id = wanted.case ?? firstCase;
   const [item, mutes] = await Promise.all([id && backend.case(id), !report && wanted.page === "mutes" && ask("mutes")]);
