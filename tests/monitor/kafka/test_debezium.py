@@ -125,7 +125,7 @@ def test_inserts_raise_an_alert_and_only_a_change_to_a_mapped_field_is_a_dead_le
     for (connector, _), daemon in watching.items():
         daemon.until(lambda: daemon.metric("ringwatch_skipped_total", reason="unchanged") == 14)
         reasons = ["update", "delete"][: 1 if connector == "flat_bare" else 2]  # which drops deletes
-        daemon.until(lambda: daemon.metric("ringwatch_rejects_total") == len(reasons))
+        daemon.until(lambda: daemon.metric("ringwatch_rejects_total") == len(reasons) == len(daemon.dead_letters()))
         assert sorted(letter["reason"] for letter in daemon.dead_letters()) == sorted(reasons)
         assert (len(daemon.alerts), daemon.metric("ringwatch_transactions_total")) == (1, 12)
 

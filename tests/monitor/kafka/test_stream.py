@@ -72,7 +72,7 @@ def test_bad_messages_become_dead_letters_that_can_be_listed_and_replayed(broker
     broker.produce(topic, [(0, value) for value in [second, third, third, *traffic, *bad.values()]] + [(0, None, b"k")])
     settings = source(broker, topic, max_message_size="2KB")
     daemon = daemons(source=settings, stream={"allowed_lateness": "5s"}).start()
-    daemon.until(lambda: daemon.metric("ringwatch_rejects_total") == len(bad))
+    daemon.until(lambda: daemon.metric("ringwatch_rejects_total") == len(bad) == len(daemon.dead_letters()))
     letters = {letter["reason"]: letter for letter in daemon.dead_letters()}
     assert {reason: letter["offset"] for reason, letter in letters.items()} == dict(
         zip(bad, range(13, 21), strict=True)
